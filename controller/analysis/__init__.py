@@ -1,0 +1,1 @@
+"""Figures of merit from sweeps and recorded runs."""

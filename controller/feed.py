@@ -1,0 +1,76 @@
+"""The bounded buffer between the loop and whoever watches it."""
+
+import threading
+from collections import deque
+
+from lockfeed.controller.telemetry import Event, Samples, Update
+
+Item = Update | Samples | Event
+
+# Capacity is counted in raw samples; a record takes about as much memory as this many.
+_RECORD_WEIGHT = 32
+_EVENT_RESERVE = 10_000 * _RECORD_WEIGHT
+
+
+def _weight(item: Item) -> int:
+    return _RECORD_WEIGHT + len(item.signal) if isinstance(item, Samples) else _RECORD_WEIGHT
+
+
+class Subscription:
+    """One reader's queue. When it is full, new data is dropped and counted; events have a reserve.
+
+    A `lossless` queue makes the loop wait instead, which is right only on a simulated clock.
+    """
+
+    def __init__(self, capacity: int = 2_000_000, *, samples: bool = True, lossless: bool = False) -> None:
+        self._capacity = capacity
+        self._samples = samples
+        self._lossless = lossless
+        self._items: deque[Item] = deque()
+        # Each counter has one writer, so the loop takes no lock.
+        self._weight_in = 0
+        self._weight_out = 0
+        self._room = threading.Event()
+        self.dropped = 0
+        self.closed = False
+
+    def put(self, item: Item) -> None:
+        if not self._samples and isinstance(item, Samples):
+            return
+        while self._lossless and not self.closed and self._weight_in - self._weight_out > self._capacity:
+            self._room.wait(0.1)
+            self._room.clear()
+        reserve = _EVENT_RESERVE if isinstance(item, Event) else 0
+        if self._weight_in - self._weight_out > self._capacity + reserve:
+            self.dropped += 1
+            return
+        self._weight_in += _weight(item)
+        self._items.append(item)
+
+    def drain(self) -> list[Item]:
+        """Everything since the last call, oldest first. Never waits."""
+        items = [self._items.popleft() for _ in range(len(self._items))]
+        self._weight_out += sum(map(_weight, items))
+        self._room.set()
+        return items
+
+    def close(self) -> None:
+        self.closed = True
+
+
+class Feed:
+    """Hands each item to every open subscription."""
+
+    def __init__(self) -> None:
+        self._subscriptions: tuple[Subscription, ...] = ()
+        self._lock = threading.Lock()
+
+    def add(self, subscription: Subscription) -> Subscription:
+        with self._lock:
+            self._subscriptions = (*(s for s in self._subscriptions if not s.closed), subscription)
+        return subscription
+
+    def publish(self, item: Item) -> None:
+        for subscription in self._subscriptions:
+            if not subscription.closed:
+                subscription.put(item)

@@ -1,0 +1,1 @@
+"""The compiled arithmetic: no port, clock or widget."""

@@ -1,0 +1,1 @@
+"""The three ways to get a reading, and the guarded path to the hardware."""

@@ -1,0 +1,1 @@
+"""The rig file: one schema for file, command line and form."""

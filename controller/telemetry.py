@@ -1,0 +1,103 @@
+"""What a running lock tells its recorder, window and terminal. Times are seconds of loop time."""
+
+from dataclasses import dataclass
+from enum import StrEnum
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from lockfeed.controller.states import LockState
+
+
+class Update(NamedTuple):
+    """One reading and the setpoint that followed from it, in the user's units.
+
+    Tuples have one entry per axis. A sigma is one standard deviation; NaN means not measured.
+    """
+
+    time_s: float
+    sample: int
+    state: LockState
+    level: float
+    level_sigma: float
+    setpoint: tuple[float, ...]
+    setpoint_sigma: tuple[float, ...]
+    amplitude: tuple[float, ...]
+    slope: tuple[float, ...]
+    slope_sigma: tuple[float, ...]
+    curvature: tuple[float, ...]
+    curvature_sigma: tuple[float, ...]
+
+
+class Samples(NamedTuple):
+    """Consecutive raw samples. A bad reading has a NaN signal."""
+
+    first: int
+    time_s: NDArray[np.float64]  # (n,)
+    output: NDArray[np.float64]  # (axes, n): what passed the guard
+    signal: NDArray[np.float64]  # (n,)
+
+
+class EventKind(StrEnum):
+    STATE = "state"  # the lock state changed; the message is the reason
+    COMMAND = "command"  # start, hold, resume, retune, move, sweep, park
+    WARNING = "warning"  # overrun, overload, a rate out of reach
+    FAULT = "fault"  # a link or stream broke
+    RECOVERY = "recovery"
+    GAP = "gap"  # data that a reader or the disk missed
+
+
+class Event(NamedTuple):
+    """Something that happened, in words, and the lock state after it."""
+
+    time_s: float
+    kind: EventKind
+    state: LockState
+    message: str
+
+
+@dataclass(frozen=True)
+class AxisInfo:
+    name: str
+    unit: str
+    limits: tuple[float, float]
+    dither_hz: float
+
+
+@dataclass(frozen=True)
+class RunInfo:
+    """What a reader needs in order to label a run."""
+
+    mode: str
+    goal: str
+    sample_rate_hz: float
+    axes: tuple[AxisInfo, ...]
+    signal_unit: str
+    identities: dict[str, str]  # by instrument name
+    settings: dict[str, object]  # the validated settings, defaults included, fit for JSON
+    rig_text: str  # the rig file as written; empty for a rig built in a script
+
+
+@dataclass(frozen=True)
+class Snapshot:
+    """The latest values of a rig. Dictionaries are by axis name; NaN means not yet measured."""
+
+    running: bool
+    state: LockState
+    reason: str
+    activity: str  # "idle", "ramping", "locking", "sweeping", "tuning", "reconnecting" or "parking"
+    time_s: float
+    time_in_lock_s: float  # since the lock was last gained; 0 when not locked
+    samples: int
+    signal: float
+    setpoint: dict[str, float]
+    setpoint_sigma: dict[str, float]
+    amplitude: dict[str, float]
+    slope: dict[str, float]
+    curvature: dict[str, float]
+    rate_hz: float  # achieved
+    overruns: int
+    bad_readings: int
+    overload: bool
+    recording: str | None  # the file being written

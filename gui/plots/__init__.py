@@ -1,0 +1,1 @@
+"""Plots that draw and emit selections."""

@@ -1,0 +1,1 @@
+"""Simulated experiments and instruments."""

@@ -1,0 +1,1 @@
+"""Instruments as seen from the wire."""
