@@ -11,8 +11,9 @@ from pydantic import (
     ConfigDict,
     GetCoreSchemaHandler,
     ValidationInfo,
+    model_validator,
 )
-from pydantic_core import CoreSchema, core_schema
+from pydantic_core import CoreSchema, PydanticCustomError, core_schema
 
 from lockfeed.controller.settings.units import parse_quantity
 
@@ -24,6 +25,16 @@ class Section(BaseModel):
     """
 
     model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False, defer_build=True)
+
+    @model_validator(mode="before")
+    @classmethod
+    def _known_keys(cls, table: Any) -> Any:
+        # Pydantic's own check does not tell which keys were possible, and a near spelling needs them.
+        known = [field.alias or name for name, field in cls.model_fields.items()]
+        unknown = [key for key in table if key not in known] if isinstance(table, dict) else []
+        if unknown and cls.model_config["extra"] == "forbid":
+            raise PydanticCustomError("unknown_keys", "unknown {unknown}", {"unknown": unknown, "known": known})
+        return table
 
 
 @dataclass(frozen=True)
@@ -47,7 +58,8 @@ def _fold(value: object) -> object:
 
 def _beside_rig_file(path: Path, info: ValidationInfo) -> Path:
     folder: Path = (info.context or {}).get("folder", Path())
-    return folder / path.expanduser()
+    # A rig file written on Windows should also run elsewhere.
+    return (folder / Path(str(path).replace("\\", "/")).expanduser()).absolute()
 
 
 #: Put on a `Literal` of lower-case words, to accept them in any case.

@@ -35,9 +35,10 @@ def _tidy(text: str) -> str:
 
 
 def base_unit(text: str) -> str:
-    """The base unit that a quantity is written in: "V" for "20 mV", "" for "20"."""
+    """The SI unit that a quantity is written in: "V" for "20 mV"; empty if there is none."""
     match = _QUANTITY.fullmatch(_tidy(text))
-    return _resolve(match[2] or "")[1] if match else ""
+    base = _resolve(match[2] or "")[1] if match else ""
+    return base if base in _BASES else ""
 
 
 def parse_quantity(text: str, unit: str | None = None, *, decimal_comma: bool = False) -> float:
@@ -62,8 +63,6 @@ def parse_quantity(text: str, unit: str | None = None, *, decimal_comma: bool = 
         return float(number * size)
     if unit is not None and base == wanted_base:
         return float(number * size / wanted_size)
-    if unit and written in _PREFIXES and wanted_size == 1:
-        return float(number * Decimal(10) ** _PREFIXES[written])
     remedy = f"Give it in {unit}" if unit else "Give a plain number"
     raise ValueError(f"the unit of {text!r} does not fit here. {remedy}")
 

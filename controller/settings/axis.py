@@ -1,0 +1,101 @@
+"""One `[[axes]]` table: an actuator, its limits and its dither."""
+
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import BeforeValidator, Field, ValidationInfo, model_validator
+
+from lockfeed.controller.settings.fields import Hertz, Section
+from lockfeed.controller.settings.spelling import nearest
+from lockfeed.controller.settings.units import base_unit, parse_quantity
+
+_POSITION_KEYS = ("limits", "start", "amplitude", "park", "wrap", "search_limits", "starts")
+
+
+def _in_axis_unit(word: str = "", per: str = "") -> BeforeValidator:
+    """Reads a number in the axis's unit (over `per`), or the one `word` allowed in its place."""
+
+    def parse(value: object, info: ValidationInfo) -> object:
+        if isinstance(value, str):
+            if word and value.strip().lower() == word:
+                return word
+            if word and nearest(value, [word]):
+                raise ValueError(f"{value!r} is not a number. Did you mean {word!r}?")
+            unit = info.data.get("unit")
+            return parse_quantity(value, unit + per if unit else None)
+        if isinstance(value, bool | list | dict):
+            raise ValueError(f"{value} is not a number. Give one number" + (f", or {word!r}" if word else ""))
+        return value
+
+    return BeforeValidator(parse)
+
+
+def _pair(value: object) -> object:
+    if not isinstance(value, list | tuple) or len(value) != 2:
+        raise ValueError(f"{value!r} is not a pair. Write [low, high]")
+    return value
+
+
+Position = Annotated[float, _in_axis_unit()]
+Range = Annotated[tuple[Position, Position], BeforeValidator(_pair)]
+
+
+class AxisSettings(Section):
+    name: str = Field(min_length=1, max_length=100, description="What the axis is called in results")
+    output: str = Field(description='The actuator, as "instrument.channel"')
+    # Before the numbers, which are read in this unit.
+    unit: str = Field("", description="The unit that the instrument takes; by default the channel's own")
+    limits: Range = Field(description="No value sent, dither included, lies outside these")
+    start: Position | None = Field(None, description="Where to begin; by default where the output is now")
+    amplitude: Annotated[float | Literal["auto"], _in_axis_unit("auto")] = Field(
+        description='Peak size of the dither, about a tenth of the peak\'s width; "auto" measures it'
+    )
+    max_slew: Annotated[float, _in_axis_unit(per="/s"), Field(gt=0)] | None = Field(
+        None, description="The fastest that the output may move, per second"
+    )
+    park: Annotated[float | Literal["hold"], _in_axis_unit("hold")] = Field(
+        "hold", description='Where to leave the output; "hold" stays at the setpoint with the dither off'
+    )
+    ramp_in: bool = Field(False, description="Allow a ramp into the limits from an output found outside them")
+    frequency: Annotated[Hertz, Field(gt=0)] | None = Field(
+        None, description="This axis's own dither frequency; give it for every axis or for none"
+    )
+    search_limits: Range | None = Field(None, description="Searches and sweeps stay inside these")
+    starts: tuple[Position, ...] = Field((), description="Further starting points; the best peak is taken")
+    wrap: Annotated[Position, Field(gt=0)] | None = Field(
+        None, description="The period of a periodic plant: at a limit, move back by this much"
+    )
+
+    @model_validator(mode="before")
+    @classmethod
+    def _unit_from_quantities(cls, table: Any) -> Any:
+        """Takes the unit from "20 mV", so that a different unit on the next key is noticed."""
+        if not isinstance(table, dict) or table.get("unit"):
+            return table
+        for key in _POSITION_KEYS:
+            value = table.get(key)
+            for item in value if isinstance(value, list | tuple) else [value]:
+                if isinstance(item, str) and (unit := base_unit(item)):
+                    return {**table, "unit": unit}
+        return table
+
+    @model_validator(mode="after")
+    def _fits_the_limits(self) -> Self:
+        low, high = self.limits
+        if not 0 < high - low < float("inf"):
+            raise ValueError(f"limits = [{low:g}, {high:g}] leave no usable range. Write [low, high]")
+        if self.amplitude != "auto" and not 0 < self.amplitude < (high - low) / 2:
+            raise ValueError(
+                f"amplitude = {self.amplitude:g} does not fit. Give a peak value above 0 and under "
+                f"{(high - low) / 2:g}, which is half the span of the limits"
+            )
+        places = {"start": [self.start], "park": [self.park], "starts": self.starts}
+        for key, values in (*places.items(), ("search_limits", self.search_limits or ())):
+            for value in values:
+                if isinstance(value, float) and not low <= value <= high:
+                    raise ValueError(
+                        f"{key} = {value:g} is outside limits = [{low:g}, {high:g}]. "
+                        "Move it inside, or widen the limits"
+                    )
+        if self.search_limits and self.search_limits[0] >= self.search_limits[1]:
+            raise ValueError("search_limits leave no range. Write [low, high]")
+        return self
