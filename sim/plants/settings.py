@@ -1,0 +1,115 @@
+"""The keys that describe a simulated experiment."""
+
+from typing import Annotated, Literal, Self
+
+from pydantic import BeforeValidator, Field, model_validator
+
+from lockfeed.controller.settings.fields import AnyCase, FilePath, Hertz, Number, Quantity, Seconds, Section
+
+MAX_AXES = 8
+
+Shape = Literal["parabola", "gaussian", "lorentzian", "airy", "fringe", "pricing", "curve"]
+PERIODIC = ("airy", "fringe")
+
+
+def _listed(value: object) -> object:
+    return value if isinstance(value, list | tuple) else (value,)
+
+
+#: One number for every axis, or a list with one for each.
+PerAxis = Annotated[tuple[Quantity, ...], BeforeValidator(_listed), Field(min_length=1, max_length=MAX_AXES)]
+Range = tuple[Quantity, Quantity]
+
+
+class PlantSettings(Section):
+    """A response `offset + height * shape(x - centre)`, and what disturbs it."""
+
+    shape: Annotated[Shape, AnyCase] = Field("gaussian", description="The form of the response")
+    centre: PerAxis | None = Field(
+        None, description="Where the optimum starts (default 5); for pricing, where half buy (default 10)"
+    )
+    width: PerAxis = Field((1.0,), description="Full width at half height; for pricing, the logistic scale")
+    height: Quantity = Field(1.0, description="Height of the peak; negative for a dip")
+    offset: Quantity = Field(0.0, description="The level far from the peak")
+    coupling: Number = Field(0.0, gt=-1, lt=1, description="Cross term between every two axes")
+    finesse: Number = Field(10.0, ge=2, description="For airy: the period, in widths")
+    curve: FilePath | None = Field(None, description="A CSV file with a measured response")
+    columns: tuple[int | str, int | str] | None = Field(
+        None, description="The curve's x and y columns, by name or counted from 1"
+    )
+    decimal: Literal[".", ","] | None = Field(None, description="The curve's decimal mark, if it is unclear")
+    goal: Annotated[Literal["max", "min"], AnyCase] = Field(
+        "max", description="Which extreme of the curve counts as its optimum"
+    )
+
+    noise: Quantity = Field(0.0, ge=0, description="White noise, rms of one reading")
+    bandwidth: Hertz = Field(1e3, gt=0, description="The band that this noise fills, as a lock-in sees it")
+    shot_noise: Quantity = Field(0.0, ge=0, description="Noise that grows as √signal, rms at a signal of 1")
+    flicker_noise: Quantity = Field(0.0, ge=0, description="1/f noise, density per √Hz at 1 Hz")
+    hum: Quantity = Field(0.0, ge=0, description="Mains pickup, peak")
+    hum_frequency: Hertz = Field(50.0, gt=0, description="The mains frequency")
+    power_noise: Number = Field(0.0, ge=0, le=1, description="Fluctuation of the source power, relative rms")
+    power_time: Seconds = Field(1.0, gt=0, description="Correlation time of the source power")
+
+    drift: PerAxis = Field((0.0,), description="Steady drift of the optimum, per second")
+    random_walk: PerAxis = Field((0.0,), description="Random walk of the optimum, rms after one second")
+    jump: PerAxis = Field((0.0,), description="One sudden step of the optimum")
+    jump_time: Seconds = Field(1.0, ge=0, description="When that step comes")
+
+    start: PerAxis = Field((0.0,), description="Where the actuator stands at first")
+    lag: Seconds = Field(0.0, ge=0, description="The actuator's time constant")
+    delay: Seconds = Field(0.0, ge=0, description="The actuator's dead time")
+    hysteresis: PerAxis = Field((0.0,), description="The gap between a long sweep up and one down")
+    actuator_step: Quantity = Field(0.0, ge=0, description="The actuator's resolution")
+    actuator_range: Range | None = Field(None, description="The actuator's end stops")
+    detector_step: Quantity = Field(0.0, ge=0, description="The detector's resolution")
+    detector_range: Range | None = Field(None, description="Where the detector saturates")
+
+    seed: int = Field(0, ge=0, description="The same seed gives the same noise and drift")
+
+    @property
+    def axes(self) -> int:
+        """How many actuators the plant has: the length of its lists."""
+        return max(len(values) for values in self._per_axis().values())
+
+    @property
+    def form(self) -> Shape:
+        """The shape in force: naming a curve is enough to choose it."""
+        return "curve" if self.curve else self.shape
+
+    def _per_axis(self) -> dict[str, tuple[float, ...]]:
+        keys = ("centre", "width", "drift", "random_walk", "jump", "start", "hysteresis")
+        return {key: getattr(self, key) for key in keys if getattr(self, key)}
+
+    @model_validator(mode="after")
+    def _check_values(self) -> Self:
+        for key, values in self._per_axis().items():
+            if len(values) not in (1, self.axes):
+                raise ValueError(
+                    f"{key} has {len(values)} values for {self.axes} axes. Give 1 or {self.axes}"
+                )
+        if min(self.width) <= 0:
+            raise ValueError("width is not above zero. For a dip, make height negative")
+        for key in ("random_walk", "hysteresis"):
+            if min(getattr(self, key)) < 0:
+                raise ValueError(f"{key} is negative. Give zero or more")
+        for key in ("actuator_range", "detector_range"):
+            if (span := getattr(self, key)) and span[0] >= span[1]:
+                raise ValueError(f"{key} does not rise. Write it as [low, high]")
+        return self
+
+    @model_validator(mode="after")
+    def _check_shape(self) -> Self:
+        if self.shape == "curve" and not self.curve:
+            raise ValueError('shape is "curve", but no file is named. Add curve = "FILE.csv"')
+        if self.curve and self.shape not in ("curve", PlantSettings.model_fields["shape"].default):
+            raise ValueError(f"both a curve and the shape {self.shape!r} are given. Remove one")
+        if self.form in ("pricing", "curve") and self.axes > 1:
+            raise ValueError(f"a {self.form} plant has one axis, not {self.axes}. Give single values")
+        if self.coupling and self.form in PERIODIC:
+            raise ValueError(f"the axes of the shape {self.form!r} cannot be coupled. Remove coupling")
+        if self.coupling * (self.axes - 1) <= -1:
+            raise ValueError(
+                f"this coupling turns the peak into a saddle. Keep it above {-1 / (self.axes - 1):.3g}"
+            )
+        return self
