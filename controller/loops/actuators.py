@@ -1,0 +1,191 @@
+"""The only path to the outputs: every value passes the guard."""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+from lockfeed.controller.errors import InstrumentError, ReadingError, SettingsError
+from lockfeed.controller.instruments.base import Instrument
+from lockfeed.controller.kernels.guard import Guard
+from lockfeed.controller.loops.bench import Bench, finite
+from lockfeed.controller.loops.wiring import Channel
+from lockfeed.controller.settings.axis import AxisSettings
+
+#: The share of max_slew that is planned for; the rest absorbs the jitter of the clock.
+SLEW_SHARE = 0.9
+# Without a max_slew, a ramp crosses the whole range in this time.
+_GENTLE_RAMP_S = 1.0
+# A read-back this far off, as a share of the range, is only the instrument's inaccuracy.
+_READBACK_TOLERANCE = 0.01
+
+
+class Actuators:
+    def __init__(self, bench: Bench, axes: Sequence[AxisSettings]) -> None:
+        self._bench = bench
+        self._clock = bench.clock
+        self.channels = bench.wiring.outputs
+        self.guard = Guard(len(axes))
+        self._owners: dict[Instrument[Any], list[tuple[int, str]]] = {}
+        for index, channel in enumerate(self.channels):
+            self._owners.setdefault(channel.instrument, []).append((index, channel.name))
+        self._written_s = -math.inf
+        #: The values last sent, as the outputs round them; NaN before the first.
+        self.sent = [math.nan] * len(axes)
+        self.moved = False
+        self.configure(axes)
+
+    def configure(self, axes: Sequence[AxisSettings]) -> None:
+        self._axes = axes
+        self.limits = self.reachable_limits(axes)
+        self._slew_per_s = [axis.max_slew or math.inf for axis in axes]
+        self.guard.configure(self.limits, self._slew_per_s)
+
+    def reachable_limits(self, axes: Sequence[AxisSettings]) -> list[tuple[float, float]]:
+        """The limits, drawn in so that an output's rounding cannot cross them."""
+        return [
+            (_inward(channel, *axis.limits), _inward(channel, *axis.limits[::-1]))
+            for axis, channel in zip(axes, self.channels, strict=True)
+        ]
+
+    @property
+    def position(self) -> list[float]:
+        return self.guard.position
+
+    def inside(self, position: Sequence[float], margin: Sequence[float] | None = None) -> list[float]:
+        """The nearest point that is `margin` inside the limits."""
+        return [
+            min(max(x if math.isfinite(x) else here, low + room), high - room)
+            for x, here, (low, high), room in zip(
+                position, self.position, self.limits, margin or [0.0] * len(position), strict=True
+            )
+        ]
+
+    def read_back(self, index: int) -> float | None:
+        channel = self.channels[index]
+        value = self._bench.call(channel.instrument.read_output, channel.name)
+        return None if value is None else finite(value, channel)
+
+    def locate(self) -> list[int]:
+        """Tell the guard where the outputs really are. Returns the axes that cannot be read."""
+        unreadable = []
+        for index, channel in enumerate(self.channels):
+            if channel.instrument in self._bench.down:
+                continue
+            try:
+                found = self.read_back(index)
+                if found is None:
+                    unreadable.append(index)
+                else:
+                    self.guard.place(index, self._entry(index, found))
+            except (InstrumentError, SettingsError):
+                self._bench.down.add(channel.instrument)  # nothing may be sent to it
+                raise
+        return unreadable
+
+    def _entry(self, index: int, found: float) -> float:
+        """Where to count the first move from. Outside the limits, limits and slew rate cannot both hold."""
+        axis, (low, high) = self._axes[index], self.limits[index]
+        edge = min(max(found, low), high)
+        if axis.ramp_in:
+            return found
+        if axis.max_slew is None or abs(found - edge) <= self.channels[index].output.step + (high - low) / 1000:
+            return edge
+        raise SettingsError(
+            f"axes[{index + 1}]: {self.channels[index]} is at {found:g}, outside limits = "
+            f"[{axis.limits[0]:g}, {axis.limits[1]:g}], and cannot get inside within max_slew",
+            "Add ramp_in = true to the axis to allow a ramp from there, or widen the limits.",
+        )
+
+    def verify(self) -> None:
+        """Raise if an output is not where it was sent, as after a power cycle."""
+        for index, (sent, (low, high)) in enumerate(zip(self.sent, self.limits, strict=True)):
+            channel = self.channels[index]
+            try:
+                found = self.read_back(index)
+            except ReadingError:
+                found = math.inf
+            allowed = _READBACK_TOLERANCE * (high - low) + channel.output.step
+            if found is not None and abs(found - sent) > allowed:
+                self._bench.down.add(channel.instrument)
+                raise InstrumentError(
+                    f"{channel} no longer reads back the {sent:g} that it was set to",
+                    "Check whether it lost power or was moved by hand.",
+                )
+
+    def write(self, values: Sequence[float], interval_s: float, then_read: Channel | None = None) -> float:
+        """Send one value per axis, as a step of a sequence `interval_s` apart, and confirm it.
+
+        The wait for the slew rate happens here, and a long pause earns no larger step. With
+        `then_read`, returns that channel's reading straight after.
+        """
+        before = self.guard.position
+        admitted = self.guard.admit(values, interval_s)
+        needed_s = max([abs(a - b) / s for a, b, s in zip(admitted, before, self._slew_per_s, strict=True)])
+        self._clock.sleep_until(self._written_s + needed_s)
+        self._written_s = self._clock.now_s()
+        self.moved = True
+        bench, joined = self._bench, None
+        for instrument, owned in self._owners.items():
+            if instrument in bench.down:
+                continue
+            writes = []
+            for index, name in owned:
+                self.sent[index] = value = self._rounded(index, admitted[index])
+                writes.append((name, value))
+            if then_read and instrument is then_read.instrument:
+                joined = writes
+                continue
+            for name, value in writes:
+                bench.call(instrument.write, name, value)
+            # Unconfirmed writes could queue up in a slow instrument, or vanish into a dead link.
+            self._confirm(instrument)
+        if then_read is None:
+            return math.nan
+        if joined is None:
+            return bench.read(then_read)
+        return finite(bench.call(then_read.instrument.exchange, joined, then_read.name), then_read)
+
+    def _confirm(self, instrument: Instrument[Any]) -> None:
+        try:
+            self._bench.call(instrument.confirm)
+        except ReadingError as error:
+            self._bench.down.add(instrument)
+            raise InstrumentError(error.problem, error.remedy) from error
+
+    def _rounded(self, index: int, value: float) -> float:
+        instrument, name = self.channels[index]
+        rounded = instrument.nearest(name, value)
+        low, high = self.limits[index]
+        return min(max(rounded, low), high) if low <= value <= high else rounded
+
+    def ramp(self, target: Sequence[float], interval_s: float, checkpoint: Callable[[], None]) -> None:
+        """Move in a straight line to `target`. Outputs whose link is down stay where they are."""
+        start = self.position
+        goal = [
+            here if channel.instrument in self._bench.down else there
+            for here, there, channel in zip(start, self.inside(target), self.channels, strict=True)
+        ]
+        duration_s = max(
+            abs(there - here) / (SLEW_SHARE * slew if slew < math.inf else (high - low) / _GENTLE_RAMP_S)
+            for here, there, slew, (low, high) in zip(start, goal, self._slew_per_s, self.limits, strict=True)
+        )
+        steps = max(1, math.ceil(duration_s / interval_s))
+        for step in range(steps - 1, -1, -1):
+            checkpoint()
+            if steps > 1:
+                self._clock.sleep_until(self._written_s + interval_s)
+            self.write([b + (a - b) * step / steps for a, b in zip(start, goal, strict=True)], interval_s)
+
+
+def _inward(channel: Channel, edge: float, other: float) -> float:
+    """The value nearest to `edge`, on the side of `other`, that the output can take."""
+    low, high = sorted((edge, other))
+    nudge = 0.0
+    while nudge < high - low:
+        value = channel.instrument.nearest(channel.name, edge + math.copysign(nudge, other - edge))
+        if low <= value <= high:
+            return value
+        if math.isclose(value, edge, rel_tol=1e-14):
+            break
+        nudge = 2 * nudge or abs(value - edge)
+    return edge

@@ -1,0 +1,118 @@
+"""The PC keeps time: write, settle, read, on absolute deadlines.
+
+A sample that cannot start before the next one is due is an overrun. The missed deadlines are dropped,
+so a stalled process never catches up in a burst.
+"""
+
+import contextlib
+import math
+
+import numpy as np
+from numpy.typing import NDArray
+
+from lockfeed.controller.engine import Engine
+from lockfeed.controller.errors import ReadingError
+from lockfeed.controller.loops.base import POLL_S, Loop, Station
+from lockfeed.controller.loops.wiring import Wiring
+
+_TRIAL_READS = 20
+_TRIAL_S = 0.3
+_DEFAULT_RATES_HZ = (500, 200, 100, 50, 20, 10, 5, 2, 1, 0.5, 0.2, 0.1)
+_DEFAULT_LOAD = 0.4  # the trial only reads, and a sample also writes
+_SHORTFALL = 0.9  # an achieved rate under this share of the rate asked for is reported
+_JUDGE_S = 1.0
+
+
+class SteppedLoop(Loop):
+    mode = "stepped"
+
+    def __init__(self, station: Station) -> None:
+        super().__init__(station)
+        self._deadline_s = 0.0
+        self._window = (0.0, 0, 0)
+        self._told_hz = math.inf
+
+    @classmethod
+    def obstacle(cls, wiring: Wiring) -> str | None:
+        return None
+
+    def plan(self) -> None:
+        table = self.station.settings.loop
+        cost_s = max(self._read_time_s() + table.settle, 1e-9)
+        if table.sample_rate is None:
+            easy_hz = _DEFAULT_LOAD / cost_s
+            self.rate_hz = next((rate for rate in _DEFAULT_RATES_HZ if rate <= easy_hz), easy_hz)
+        elif table.sample_rate * cost_s > 1.5:
+            # Frequencies and the slew per sample must be planned for a rate that can be real.
+            self.rate_hz = self._told_hz = 1 / cost_s
+            self._tell_rate(self.rate_hz)
+        else:
+            self.rate_hz = table.sample_rate
+
+    def _read_time_s(self) -> float:
+        """The shortest time that reading all inputs takes."""
+        began_s, times_s = self.clock.now_s(), []
+        while len(times_s) < 2 or (len(times_s) < _TRIAL_READS and self.clock.now_s() - began_s < _TRIAL_S):
+            before_s = self.clock.now_s()
+            for channel in self.wiring.inputs:
+                with contextlib.suppress(ReadingError):
+                    self.bench.read(channel)
+            times_s.append(self.clock.now_s() - before_s)
+        return min(times_s)
+
+    def _tell_rate(self, reached_hz: float) -> None:
+        asked_hz = self.station.settings.loop.sample_rate or self.rate_hz
+        self.journal.warn(
+            f"rate {reached_hz:.2g}",
+            f"The link cannot reach the {asked_hz:g} samples/s asked for: it reaches about "
+            f"{float(f'{reached_hz:.3g}'):g} samples/s. Set loop.sample_rate under that for even timing.",
+        )
+
+    def start(self, engine: Engine) -> None:
+        self._deadline_s = self.clock.now_s()
+        self._window = self._deadline_s, self.journal.samples, self.journal.overruns
+
+    def step(self, engine: Engine) -> None:
+        if self._deadline_s - self.clock.now_s() > POLL_S and not self.clock.simulated:
+            self.clock.sleep_until(self.clock.now_s() + POLL_S)
+            return
+        output = engine.ask()
+        self._pace()
+        if engine.tell(self.measure(output)):
+            self.journal.report(engine)
+            if self._deadline_s - self._window[0] > _JUDGE_S:
+                self._judge_timing()
+
+    def stop(self) -> None:
+        self._judge_timing()
+
+    def _pace(self) -> None:
+        period_s = 1 / (self.rate_hz or 1)
+        self.wait_until(self._deadline_s)
+        now_s = self.clock.now_s()
+        if now_s - self._deadline_s >= period_s:
+            self.journal.overruns += 1
+            self._deadline_s = now_s
+        self._deadline_s += period_s
+
+    def _judge_timing(self) -> None:
+        journal, (since_s, samples, overruns) = self.journal, self._window
+        self._window = self.clock.now_s(), journal.samples, journal.overruns
+        taken, missed = journal.samples - samples, journal.overruns - overruns
+        if not (missed and taken):
+            return
+        reached_hz = taken / (self.clock.now_s() - since_s)
+        # One long stall lowers the rate too, but says nothing about the link.
+        if missed > taken / 20 and reached_hz < _SHORTFALL * min(self.rate_hz or 0, self._told_hz):
+            self._told_hz = reached_hz
+            self._tell_rate(reached_hz)
+        journal.warn("overrun", f"Overruns: {journal.overruns} samples have missed their deadline so far")
+
+    def play(self, drive: NDArray[np.float64]) -> NDArray[np.float64]:
+        self._deadline_s = self.clock.now_s()
+        response = np.empty(drive.shape[1])
+        for index, output in enumerate(drive.T.tolist()):
+            self.station.checkpoint()
+            self._pace()
+            response[index] = self.measure(output)
+        return response
