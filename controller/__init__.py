@@ -1,1 +1,64 @@
-"""The lock itself."""
+"""The lock itself. The names below are public; the modules behind them are not.
+
+Each is imported when first used, since Numba alone takes longer to load than `lockfeed --help` should.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from lockfeed.controller.errors import (
+        DivergenceError,
+        InstrumentError,
+        LockfeedError,
+        NotLockedError,
+        OverloadError,
+        ReadingError,
+        RecordingError,
+        SettingsError,
+    )
+    from lockfeed.controller.instruments.base import Input, Instrument, InstrumentSettings, Output
+    from lockfeed.controller.recording.reader import Recording
+    from lockfeed.controller.rig.rig import Rig
+    from lockfeed.controller.seeker import Seeker
+    from lockfeed.controller.states import LockState
+    from lockfeed.controller.telemetry import Event, Samples, Snapshot, Update
+
+__all__ = [
+    "DivergenceError",
+    "Event",
+    "Input",
+    "Instrument",
+    "InstrumentError",
+    "InstrumentSettings",
+    "LockState",
+    "LockfeedError",
+    "NotLockedError",
+    "Output",
+    "OverloadError",
+    "ReadingError",
+    "Recording",
+    "RecordingError",
+    "Rig",
+    "Samples",
+    "Seeker",
+    "SettingsError",
+    "Snapshot",
+    "Update",
+]
+
+# The light ones first.
+_HOMES = ("errors", "states", "telemetry", "instruments.base")
+_HEAVY_HOMES = {"Recording": "recording.reader", "Rig": "rig.rig", "Seeker": "seeker"}
+
+
+def __getattr__(name: str) -> object:
+    if name in __all__:
+        for home in [_HEAVY_HOMES[name]] if name in _HEAVY_HOMES else _HOMES:
+            if value := getattr(import_module(f"{__name__}.{home}"), name, None):
+                return value
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return __all__

@@ -70,7 +70,7 @@ class Feed:
             self._subscriptions = (*(s for s in self._subscriptions if not s.closed), subscription)
         return subscription
 
-    def publish(self, item: Item) -> None:
+    def publish(self, item: Item, but: Subscription | None = None) -> None:
         for subscription in self._subscriptions:
-            if not subscription.closed:
+            if not subscription.closed and subscription is not but:
                 subscription.put(item)

@@ -29,7 +29,7 @@ class Actuators:
         for index, channel in enumerate(self.channels):
             self._owners.setdefault(channel.instrument, []).append((index, channel.name))
         self._written_s = -math.inf
-        #: The values last sent, as the outputs round them; NaN before the first.
+        #: The values last sent, as the outputs round them; NaN where unknown.
         self.sent = [math.nan] * len(axes)
         self.moved = False
         self.configure(axes)
@@ -65,6 +65,11 @@ class Actuators:
         value = self._bench.call(channel.instrument.read_output, channel.name)
         return None if value is None else finite(value, channel)
 
+    def peek(self) -> None:
+        """Learn `sent` from the instruments, for display before anything has moved."""
+        found = map(self.read_back, range(len(self.channels)))
+        self.sent = [math.nan if value is None else value for value in found]
+
     def locate(self) -> list[int]:
         """Tell the guard where the outputs really are. Returns the axes that cannot be read."""
         unreadable = []
@@ -77,6 +82,7 @@ class Actuators:
                     unreadable.append(index)
                 else:
                     self.guard.place(index, self._entry(index, found))
+                    self.sent[index] = found
             except (InstrumentError, SettingsError):
                 self._bench.down.add(channel.instrument)  # nothing may be sent to it
                 raise
@@ -88,7 +94,10 @@ class Actuators:
         edge = min(max(found, low), high)
         if axis.ramp_in:
             return found
-        if axis.max_slew is None or abs(found - edge) <= self.channels[index].output.step + (high - low) / 1000:
+        if (
+            axis.max_slew is None
+            or abs(found - edge) <= self.channels[index].output.step + (high - low) / 1000
+        ):
             return edge
         raise SettingsError(
             f"axes[{index + 1}]: {self.channels[index]} is at {found:g}, outside limits = "
@@ -158,15 +167,21 @@ class Actuators:
         low, high = self.limits[index]
         return min(max(rounded, low), high) if low <= value <= high else rounded
 
-    def ramp(self, target: Sequence[float], interval_s: float, checkpoint: Callable[[], None]) -> None:
-        """Move in a straight line to `target`. Outputs whose link is down stay where they are."""
+    def ramp(
+        self, target: Sequence[float], interval_s: float, checkpoint: Callable[[], None], gentle: bool = True
+    ) -> None:
+        """Move in a straight line to `target`. Outputs whose link is down stay where they are.
+
+        An axis with no max_slew goes there in one step unless the ramp is `gentle`.
+        """
         start = self.position
         goal = [
             here if channel.instrument in self._bench.down else there
             for here, there, channel in zip(start, self.inside(target), self.channels, strict=True)
         ]
         duration_s = max(
-            abs(there - here) / (SLEW_SHARE * slew if slew < math.inf else (high - low) / _GENTLE_RAMP_S)
+            abs(there - here)
+            / ((high - low) / _GENTLE_RAMP_S if gentle and slew == math.inf else SLEW_SHARE * slew)
             for here, there, slew, (low, high) in zip(start, goal, self._slew_per_s, self.limits, strict=True)
         )
         steps = max(1, math.ceil(duration_s / interval_s))

@@ -124,8 +124,8 @@ class Loop(ABC):
         """About how many points `scan` takes in a second."""
         return min(self.rate_hz or 1, 1 / _RAMP_INTERVAL_S[0])
 
-    def ramp(self, target: Sequence[float]) -> None:
-        self.actuators.ramp(target, self.ramp_interval_s, self.station.checkpoint)
+    def ramp(self, target: Sequence[float], gentle: bool = True) -> None:
+        self.actuators.ramp(target, self.ramp_interval_s, self.station.checkpoint, gentle)
 
     def wait_until(self, deadline_s: float) -> None:
         while deadline_s - self.clock.now_s() > POLL_S and not self.clock.simulated:
@@ -163,10 +163,10 @@ class Loop(ABC):
         return self.bench.read(self.wiring.detector)
 
     def scan(self, path: NDArray[np.float64]) -> Iterator[float]:
-        """The signal at each point of an (n, axes) path, with the dither off."""
+        """The signal at each point of an (n, axes) path. The outputs rest at its first point."""
         for point in path.tolist():
             began_s = self.clock.now_s()
-            self.ramp(point)
+            self.ramp(point, gentle=False)
             self.wait_until(self.clock.now_s() + self.station.settings.loop.settle)
             yield self.measure()
             self.wait_until(began_s + 1 / self.scan_rate_hz)

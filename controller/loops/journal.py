@@ -80,7 +80,9 @@ class Journal:
             self._warned[topic] = last_s, skipped + 1
             return
         self._warned[topic] = self.time_s(), 0
-        self.event(EventKind.WARNING, message + (f" ({skipped} more since the last report)" if skipped else ""))
+        self.event(
+            EventKind.WARNING, message + (f" ({skipped} more since the last report)" if skipped else "")
+        )
 
     def enter(self, state: LockState, reason: str) -> None:
         if (state, reason) != self.status:

@@ -35,7 +35,8 @@ class Wiring:
         for name, instrument in supplied.items():
             if not isinstance(instrument, Instrument):
                 raise SettingsError(
-                    f"instruments[{name!r}] is not an Instrument", "Wrap it with a function of lockfeed.drivers."
+                    f"instruments[{name!r}] is not an Instrument",
+                    "Wrap it with a function of lockfeed.drivers.",
                 )
             instrument.name = name
             self._known[name] = instrument

@@ -33,7 +33,9 @@ class Section(BaseModel):
         known = [field.alias or name for name, field in cls.model_fields.items()]
         unknown = [key for key in table if key not in known] if isinstance(table, dict) else []
         if unknown and cls.model_config["extra"] == "forbid":
-            raise PydanticCustomError("unknown_keys", "unknown {unknown}", {"unknown": unknown, "known": known})
+            raise PydanticCustomError(
+                "unknown_keys", "unknown {unknown}", {"unknown": unknown, "known": known}
+            )
         return table
 
 

@@ -106,7 +106,9 @@ class RigFile:
         except OSError as error:
             if draft.exists():
                 draft.unlink()
-            raise SettingsError(f"{named} cannot be written: {error.strerror}", "Save it elsewhere.") from None
+            raise SettingsError(
+                f"{named} cannot be written: {error.strerror}", "Save it elsewhere."
+            ) from None
         return type(self)(self.text, Path(named))
 
 

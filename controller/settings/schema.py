@@ -23,7 +23,9 @@ class DetectorSettings(Section):
     reference_floor: Annotated[Quantity, Field(ge=0)] | None = Field(
         None, description="A reference at or under this holds the loop; by default 5 % of its usual value"
     )
-    hold_input: str | None = Field(None, description="An input that holds the loop when it passes a threshold")
+    hold_input: str | None = Field(
+        None, description="An input that holds the loop when it passes a threshold"
+    )
     hold_above: Quantity | None = Field(None, description="Hold while hold_input is above this")
     hold_below: Quantity | None = Field(None, description="Hold while hold_input is below this")
 
@@ -98,7 +100,9 @@ def _for_its_driver(table: object, info: ValidationInfo) -> object:
 class RigSettings(Section):
     """A whole rig file, validated."""
 
-    instruments: dict[str, Annotated[SerializeAsAny[InstrumentSettings], BeforeValidator(_for_its_driver)]] = {}
+    instruments: dict[
+        str, Annotated[SerializeAsAny[InstrumentSettings], BeforeValidator(_for_its_driver)]
+    ] = Field(default_factory=dict)
     axes: tuple[AxisSettings, ...] = Field(description="The actuators, each in an [[axes]] table")
     detector: DetectorSettings = Field(description="A [detector] table names the input to lock on")
     loop: LoopSettings = Field(default_factory=LoopSettings)
@@ -106,6 +110,10 @@ class RigSettings(Section):
     lockin: LockinSettings = Field(default_factory=LockinSettings)
     streamed: StreamedSettings = Field(default_factory=StreamedSettings)
     recording: RecordingSettings = Field(default_factory=RecordingSettings)
+
+    @property
+    def names_frequency(self) -> bool:
+        return bool(self.loop.frequency or self.loop.period or self.axes[0].frequency)
 
     @model_validator(mode="after")
     def _axes_agree(self) -> Self:
@@ -117,7 +125,9 @@ class RigSettings(Section):
                 raise ValueError(f"two axes have name = {name!r}. Rename one")
         own = [axis.frequency is not None for axis in self.axes]
         if any(own) and (not all(own) or self.loop.frequency or self.loop.period):
-            raise ValueError("the dither's frequency is given in part, or twice. Give it in every axis, or in [loop]")
+            raise ValueError(
+                "the dither's frequency is given in part, or twice. Give it in every axis, or in [loop]"
+            )
         if len({len(axis.starts) for axis in self.axes}) > 1:
             raise ValueError("the axes differ in their number of starts. Give each axis one value per point")
         return self

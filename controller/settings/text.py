@@ -57,5 +57,6 @@ def read_text(path: Path, what: str, max_bytes: int) -> str:
             # DOS tools end a file with Ctrl-Z; a file saved twice can carry two marks.
             return text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n").strip("\ufeff\x1a")
     raise SettingsError(
-        f"{path} is not a text file, so it is no {what}", "Check that it is the right file, or save it as UTF-8."
+        f"{path} is not a text file, so it is no {what}",
+        "Check that it is the right file, or save it as UTF-8.",
     )

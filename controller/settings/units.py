@@ -48,7 +48,7 @@ def parse_quantity(text: str, unit: str | None = None, *, decimal_comma: bool = 
     """
     match = _QUANTITY.fullmatch(_tidy(text))
     if not match:
-        raise ValueError(f"{text!r} is not a number. Write it like 0.02, or with a unit like \"20 mV\"")
+        raise ValueError(f'{text!r} is not a number. Write it like 0.02, or with a unit like "20 mV"')
     digits, written = match[1], match[2] or ""
     if not decimal_comma and _THOUSANDS.fullmatch(digits):
         raise ValueError(

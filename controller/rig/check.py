@@ -1,0 +1,35 @@
+"""Reads everything that a run would use, and moves nothing."""
+
+import math
+
+from lockfeed.controller.errors import OverloadError
+from lockfeed.controller.feed import Feed, Subscription
+from lockfeed.controller.rig.results import Check
+from lockfeed.controller.rig.session import Session
+from lockfeed.controller.telemetry import Event
+
+
+def check(session: Session, feed: Feed) -> Check:
+    bench, wiring, actuators = session.bench, session.bench.wiring, session.actuators
+    said = feed.add(Subscription(samples=False))
+    try:
+        session.plan()
+        session.locate()
+        warnings = [item.message for item in said.drain() if isinstance(item, Event)]
+    finally:
+        said.close()
+    inputs = {}
+    for channel in wiring.inputs:
+        try:
+            inputs[str(channel)] = bench.read(channel)
+        except OverloadError as error:
+            inputs[str(channel)] = math.nan
+            warnings.append(str(error))
+    for instrument in wiring.instruments:
+        warnings += bench.call(instrument.check, *wiring.channels_of(instrument))
+    outputs = dict(zip((axis.name for axis in session.settings.axes), actuators.sent, strict=True))
+    for axis in session.settings.axes:
+        if not axis.limits[0] <= outputs[axis.name] <= axis.limits[1] and not math.isnan(outputs[axis.name]):
+            way = "ramp" if axis.ramp_in else "step"
+            warnings.append(f"{axis.name} is outside its limits, so a run will first {way} into them")
+    return Check(dict(bench.identities), outputs, inputs, warnings)
