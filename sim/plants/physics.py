@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from lockfeed.controller.kernels.jit import kernel
+from lockfeed.controller.kernels.jit import brief_kernel, hot_part, kernel
 
 Array = NDArray[np.float64]
 Records = NDArray[np.void]
@@ -46,24 +46,24 @@ PLANT = np.dtype(
 AXIS = np.dtype(_floats("centre width drift random_walk jump hysteresis target lagged branch"))
 
 
-@kernel
+@hot_part
 def purchase_probability(price: float, half_price: float, scale: float) -> float:
     return 1.0 / (1.0 + math.exp((price - half_price) / scale))
 
 
-@kernel
+@hot_part
 def _limited(value: float, step: float, low: float, high: float) -> float:
     if step:
         value = np.rint(value / step) * step
     return min(max(value, low), high)
 
 
-@kernel
+@hot_part
 def _centre(plant: Any, axis: Any, time_s: float) -> float:
     return float(axis.centre + axis.drift * time_s + (axis.jump if time_s >= plant.jump_time else 0.0))
 
 
-@kernel
+@hot_part
 def _profile(plant: Any, axes: Records, curve: Array, x: Array, time_s: float) -> float:
     """The shape at `x`: 1 at the optimum, and 1/2 at half a width from it."""
     if plant.shape == PRICING:
@@ -91,7 +91,7 @@ def _profile(plant: Any, axes: Records, curve: Array, x: Array, time_s: float) -
     return product
 
 
-@kernel
+@hot_part
 def _interpolated(curve: Array, x: float) -> float:
     """Linear between the points and level beyond them. Numba's `np.interp` compiles for many seconds."""
     low, high = 0, curve.shape[1] - 1
@@ -105,14 +105,14 @@ def _interpolated(curve: Array, x: float) -> float:
     return float(curve[1, low] + part * (curve[1, high] - curve[1, low]))
 
 
-@kernel
+@hot_part
 def _lit(plant: Any, profile: float) -> tuple[float, float]:
     """The signal and the source power."""
     power = plant.beam * max(0.0, 1.0 + plant.power_noise * plant.power_deviation)
     return power * (plant.offset + plant.height * profile), power
 
 
-@kernel
+@hot_part
 def _follow(plant: Any, axes: Records, time_s: float) -> None:
     """Let the actuators approach their targets: a first-order lag, then Dahl's model of hysteresis."""
     left = math.exp(-max(0.0, time_s - plant.moved_s) / plant.lag) if plant.lag else 0.0
@@ -127,16 +127,14 @@ def _follow(plant: Any, axes: Records, time_s: float) -> None:
         axis.lagged = lagged
 
 
-@kernel
-def _actuate(plant: Any, axes: Records, queue: Array, drive: Array, k: int, time_s: float) -> None:
-    """Send column `k` of `drive`, and carry out every command that has arrived by now."""
+@hot_part
+def _actuate(plant: Any, axes: Records, queue: Array, drive: Array, time_s: float) -> None:
+    """Send `drive`, and carry out every command that has arrived by now."""
     mask = len(queue) - 1
     row = plant.sent & mask
     queue[row, 0] = time_s + plant.delay
     for i in range(len(axes)):
-        queue[row, 1 + i] = _limited(
-            drive[i, k], plant.actuator_step, plant.actuator_low, plant.actuator_high
-        )
+        queue[row, 1 + i] = _limited(drive[i], plant.actuator_step, plant.actuator_low, plant.actuator_high)
     plant.sent += 1
     # A delay of a whole number of samples must not depend on rounding.
     due_s = time_s * (1.0 + 1e-13) + 1e-9 * plant.delay
@@ -149,14 +147,14 @@ def _actuate(plant: Any, axes: Records, queue: Array, drive: Array, k: int, time
     _follow(plant, axes, time_s)
 
 
-@kernel
+@hot_part
 def _relaxed(value: float, time_constants: float, normal: float) -> float:
     """One step of an Ornstein-Uhlenbeck process of unit variance."""
     lost = -math.expm1(-time_constants)
     return value * (1.0 - lost) + math.sqrt(lost * (2.0 - lost)) * normal
 
 
-@kernel
+@hot_part
 def _wander(plant: Any, axes: Records, normals: Array, k: int, time_s: float) -> None:
     """Advance the slow random processes, with row `k` of `normals` as `draws_per_sample` lays it out."""
     dt_s = max(0.0, time_s - plant.wandered_s)
@@ -182,7 +180,7 @@ def draws_per_sample(plant: Any, axes: Records) -> int:
     return int(1 + slow + FLICKER_POLES * bool(plant["flicker_noise"]) + (plant["shape"] == PRICING))
 
 
-@kernel
+@hot_part
 def _detected(plant: Any, signal: float, normal: float, time_s: float) -> float:
     noise = math.sqrt(plant.noise**2 + plant.shot_noise**2 * abs(signal)) * normal
     if plant.flicker_noise:
@@ -195,10 +193,10 @@ def _detected(plant: Any, signal: float, normal: float, time_s: float) -> float:
     return _limited(reading, plant.detector_step, plant.detector_low, plant.detector_high)
 
 
-@kernel
+@brief_kernel
 def command(plants: Records, axes: Records, queue: Array, drive: Array, time_s: float) -> None:
     """Send the first column of `drive` without taking a reading."""
-    _actuate(plants[0], axes, queue, drive, np.int64(0), time_s)  # type: ignore[arg-type]
+    _actuate(plants[0], axes, queue, drive[:, 0], time_s)
 
 
 @kernel
@@ -219,7 +217,7 @@ def run(
     x = np.empty(len(axes))
     for k in range(drive.shape[1]):
         time_s = start_s + k * dt_s
-        _actuate(plant, axes, queue, drive, k, time_s)
+        _actuate(plant, axes, queue, drive[:, k], time_s)
         _wander(plant, axes, normals, k, time_s)
         for i in range(len(axes)):
             x[i] = axes[i]["lagged"] - 0.5 * axes[i]["hysteresis"] * axes[i]["branch"]
