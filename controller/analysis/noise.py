@@ -1,0 +1,77 @@
+"""Noise spectrum and Allan deviation of a trace that may have bad readings and gaps.
+
+Readings count as evenly spaced. A few missing ones are bridged; a longer gap splits the trace, and the
+results from its stretches are pooled. With too little data, the result is empty.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+_GAP_INTERVALS = 10
+_MOST_STRETCHES = 64
+_LEAST_READINGS = 8
+
+
+class Spectrum(NamedTuple):
+    frequency_hz: NDArray[np.float64]
+    density: NDArray[np.float64]  # one-sided, rms, in the trace's unit per √Hz
+
+
+class Allan(NamedTuple):
+    tau_s: NDArray[np.float64]
+    deviation: NDArray[np.float64]  # in the trace's unit
+    error: NDArray[np.float64]  # roughly one sigma
+
+
+def _stretches(time_s: ArrayLike, values: ArrayLike) -> tuple[list[NDArray[np.float64]], float]:
+    """The longest unbroken stretches, longest first, and their sample rate."""
+    times, trace = np.asarray(time_s, float), np.asarray(values, float)
+    good = np.flatnonzero(np.isfinite(trace))
+    if len(good) < _LEAST_READINGS:
+        return [], np.nan
+    breaks = np.flatnonzero(np.diff(times[good]) > _GAP_INTERVALS * np.median(np.diff(times))) + 1
+    starts, stops = np.append(0, breaks), np.append(breaks, len(good))
+    longest = np.argsort(starts - stops, kind="stable")[:_MOST_STRETCHES]
+    parts = [good[starts[i] : stops[i]] for i in longest if stops[i] - starts[i] >= _LEAST_READINGS]
+    duration_s = sum(times[part[-1]] - times[part[0]] for part in parts)
+    if not duration_s > 0:
+        return [], np.nan
+    stretches = [np.interp(np.arange(part[0], part[-1] + 1), part, trace[part]) for part in parts]
+    return stretches, sum(len(stretch) - 1 for stretch in stretches) / duration_s
+
+
+def noise_spectrum(time_s: ArrayLike, values: ArrayLike, segment: int = 16_384) -> Spectrum:
+    """Welch's estimate with a Hann window of at most `segment` readings, without the bin at 0 Hz."""
+    stretches, rate_hz = _stretches(time_s, values)
+    if not stretches:
+        return Spectrum(np.empty(0), np.empty(0))
+    from scipy.signal import welch
+
+    longest = len(stretches[0])
+    length = min(segment, longest, max(longest // 8, 256))
+    usable = [stretch for stretch in stretches if len(stretch) >= length]
+    estimates = [welch(stretch, rate_hz, nperseg=length) for stretch in usable]
+    power = np.average([power for _, power in estimates], axis=0, weights=list(map(len, usable)))
+    # The bin at half the rate holds only half the power, which would look like a dip.
+    inner = slice(1, (length + 1) // 2)
+    return Spectrum(estimates[0][0][inner], np.sqrt(power[inner]))
+
+
+def allan_deviation(time_s: ArrayLike, values: ArrayLike) -> Allan:
+    """The overlapping Allan deviation in octaves, up to a quarter of the longest stretch."""
+    stretches, rate_hz = _stretches(time_s, values)
+    if not stretches:
+        return Allan(np.empty(0), np.empty(0), np.empty(0))
+    from allantools import oadev
+
+    spans = 2.0 ** np.arange((max(map(len, stretches)) // 4).bit_length())
+    squares, terms, readings = np.zeros((3, len(spans)))
+    for stretch in stretches:
+        _, deviation, _, count = oadev(stretch, data_type="freq", taus=spans[spans <= len(stretch) / 4])
+        squares[: len(count)] += count * deviation**2
+        terms[: len(count)] += count
+        readings[: len(count)] += len(stretch)
+    pooled = np.sqrt(squares / terms)
+    return Allan(spans / rate_hz, pooled, pooled / np.sqrt(readings / spans))

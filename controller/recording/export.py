@@ -1,0 +1,104 @@
+"""Copies a recording to CSV or HDF5, a part at a time."""
+
+import csv
+import json
+import os
+import re
+from collections.abc import Iterator
+from itertools import chain
+from pathlib import Path
+from typing import Any
+
+from lockfeed.controller.errors import RecordingError
+from lockfeed.controller.recording.files import new_file
+from lockfeed.controller.recording.reader import Recording
+from lockfeed.controller.recording.table import Table
+
+# Where a spreadsheet that splits on other marks than commas would start a formula.
+_FORMULA = re.compile(r"""([,;\t\r\n][\s"]*)(?=[-+=@])""")
+_NOT_IN_HDF5_NAMES = str.maketrans({"%": "%25", "/": "%2F", "\0": "%00"})
+
+
+def _heading(name: str, unit: str) -> str:
+    return _FORMULA.sub(r"\1'", f"{name} ({unit})" if unit else name)
+
+
+def _write_csv(parts: Iterator[Table], path: Path) -> int:
+    first, rows = next(parts), 0
+    header = [_heading(name, unit) for name, unit in first.units.items()]
+    # Excel needs the byte-order mark to read "µm"; other programs are happier without.
+    encoding = "utf-8" if "".join(header).isascii() else "utf-8-sig"
+    with path.open("w", encoding=encoding, newline="") as file:
+        writer = csv.writer(file)
+        writer.writerow(header)
+        for part in chain([first], parts):
+            writer.writerows(zip(*(column.tolist() for column in part.values()), strict=True))
+            rows += len(part["time"])
+    return rows
+
+
+def _text(value: str) -> str:
+    return value.replace("\0", "\N{REPLACEMENT CHARACTER}")
+
+
+def _write_group(group: Any, parts: Iterator[Table]) -> int:
+    import h5py
+
+    rows = 0
+    for part in parts:
+        count = len(part["time"])
+        for name, column in part.items():
+            key, is_text = name.translate(_NOT_IN_HDF5_NAMES), column.dtype.kind in "OU"
+            if key not in group:
+                kind = h5py.string_dtype() if is_text else column.dtype
+                chunk = min(max(count, 64), 16_384)
+                group.create_dataset(key, (0,), kind, maxshape=(None,), chunks=(chunk,))
+                group[key].attrs["units"] = _text(part.units[name])
+            dataset = group[key]
+            dataset.resize((rows + count,))
+            if count:
+                dataset[rows:] = list(map(_text, column.tolist())) if is_text else column
+        rows += count
+    return rows
+
+
+def _write_hdf5(run: Recording, stream: str, parts: Iterator[Table], path: Path) -> int:
+    import h5py
+
+    info = run.info
+    with h5py.File(path, "w") as file:
+        file.attrs.update(
+            started=run.started.isoformat(),
+            mode=info.mode,
+            goal=info.goal,
+            sample_rate_hz=info.sample_rate_hz,
+            settings=json.dumps(info.settings),
+            instruments=json.dumps(info.identities),
+            versions=json.dumps(run.versions),
+            rig_text=_text(info.rig_text),
+        )
+        _write_group(file.create_group("events", track_order=True), run.iter_events())
+        return _write_group(file.create_group(stream, track_order=True), parts)
+
+
+def export(
+    run: Recording | str | os.PathLike[str],
+    out: str | os.PathLike[str],
+    samples: bool = False,
+    start_s: float | None = None,
+    stop_s: float | None = None,
+) -> int:
+    """Write a row for each update, or each raw sample, to a new .csv or .h5 file. Returns how many."""
+    path = Path(out).expanduser()
+    if (suffix := path.suffix.lower()) not in (".csv", ".h5", ".hdf5"):
+        raise RecordingError(f"Cannot tell which format {path} should have", "End its name in .csv or .h5.")
+    recording = run if isinstance(run, Recording) else Recording(run)
+    parts = (recording.iter_samples if samples else recording.iter_updates)(start_s, stop_s)
+    with new_file(path) as scratch:
+        if suffix == ".csv":
+            return _write_csv(parts, scratch)
+        try:
+            return _write_hdf5(recording, "samples" if samples else "updates", parts, scratch)
+        except RuntimeError as error:
+            # This is how h5py reports a full disk while it closes a file.
+            raise OSError(str(error)) from error
