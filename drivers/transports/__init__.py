@@ -1,1 +1,1 @@
-"""Byte links to instruments."""
+"""Links to instruments: bytes over VISA or a serial port, and lines of text kept in step."""

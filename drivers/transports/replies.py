@@ -1,0 +1,45 @@
+"""Replies as numbers, strictly: whatever is not plainly a reading is refused."""
+
+import re
+
+from lockfeed.controller.errors import OverloadError, ReadingError
+
+_NUMBER = re.compile(r"[ \t]*[-+]?(?:[0-9]+(?:\.[0-9]*)?|\.[0-9]+)(?:[eE][-+]?[0-9]{1,3})?[ \t]*")
+_INFINITY = re.compile(r"[-+]?n?inf(?:inity)?", re.IGNORECASE)
+# SCPI's stand-ins: 9.9E37 for infinity and 9.91E37 for not-a-number, also as rounded to float32.
+_OVERLOAD = 9.89e37
+_NOT_MEASURED = (9.905e37, 9.915e37)
+
+
+def check_reading(value: float) -> float:
+    """`value`, unless it is not finite or stands for an overload or a missing measurement."""
+    if -_OVERLOAD < value < _OVERLOAD:
+        return value
+    if value != value or _NOT_MEASURED[0] < abs(value) < _NOT_MEASURED[1]:
+        raise ReadingError("the instrument has no measurement", "Check its function and trigger.")
+    raise OverloadError("the input is overloaded", "Choose a larger range, or reduce the signal.")
+
+
+def parse_number(text: str) -> float:
+    """One decimal number. Raises `OverloadError` for ±9.9E37 and `ReadingError` for anything else."""
+    if _NUMBER.fullmatch(text):
+        return check_reading(float(text))
+    if _INFINITY.fullmatch(text.strip()):
+        return check_reading(float("inf"))
+    raise ReadingError("the reply is not a number")
+
+
+def parse_numbers(text: str, count: int) -> list[float]:
+    """Exactly `count` numbers between commas."""
+    fields = text.split(",")
+    if len(fields) != count:
+        raise ReadingError(f"the reply has {len(fields)} values in place of {count}")
+    return [parse_number(field) for field in fields]
+
+
+def parse_integer(text: str) -> int:
+    """An index or a status word."""
+    value = parse_number(text)
+    if not value.is_integer():
+        raise ReadingError("the reply is not a whole number")
+    return int(value)
