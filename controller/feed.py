@@ -22,9 +22,11 @@ class Subscription:
     A `lossless` queue makes the loop wait instead, which is right only on a simulated clock.
     """
 
-    def __init__(self, capacity: int = 2_000_000, *, samples: bool = True, lossless: bool = False) -> None:
+    def __init__(
+        self, capacity: int = 2_000_000, *, samples: bool = True, updates: bool = True, lossless: bool = False
+    ) -> None:
         self._capacity = capacity
-        self._samples = samples
+        self._wanted = {Event: True, Samples: samples, Update: updates}
         self._lossless = lossless
         self._items: deque[Item] = deque()
         # Each counter has one writer, so the loop takes no lock.
@@ -35,7 +37,7 @@ class Subscription:
         self.closed = False
 
     def put(self, item: Item) -> None:
-        if not self._samples and isinstance(item, Samples):
+        if not self._wanted[type(item)]:
             return
         while self._lossless and not self.closed and self._weight_in - self._weight_out > self._capacity:
             self._room.wait(0.1)

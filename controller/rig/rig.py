@@ -15,7 +15,6 @@ from lockfeed.controller.errors import LockfeedError, NotLockedError, SettingsEr
 from lockfeed.controller.feed import Feed, Subscription
 from lockfeed.controller.instruments.base import Instrument
 from lockfeed.controller.instruments.simulation import Simulation
-from lockfeed.controller.loops.base import Loop
 from lockfeed.controller.loops.bench import Bench
 from lockfeed.controller.loops.wiring import Wiring
 from lockfeed.controller.rig import survey
@@ -24,6 +23,7 @@ from lockfeed.controller.rig.claims import claim
 from lockfeed.controller.rig.exits import on_exit, wait_undisturbed
 from lockfeed.controller.rig.results import Check, Sweep, Tuning
 from lockfeed.controller.rig.runner import Runner
+from lockfeed.controller.rig.session import Session
 from lockfeed.controller.rig.status import run_info, snapshot
 from lockfeed.controller.rig.tape import Tape
 from lockfeed.controller.settings.changes import by_axis, refuse_rewiring, with_changes
@@ -107,7 +107,7 @@ class Rig:
     @property
     def snapshot(self) -> Snapshot:
         """The latest values."""
-        return snapshot(self._runner.session, running=self._running, recording=self._tape.path)
+        return snapshot(self._runner.session, running=self.running, recording=self._tape.path)
 
     @property
     def state(self) -> LockState:
@@ -118,12 +118,13 @@ class Rig:
         return self.snapshot.setpoint
 
     @property
-    def _running(self) -> bool:
+    def running(self) -> bool:
+        """Whether the loop's thread is at work, be it only watching."""
         return self._runner.started and not self._runner.finished.is_set()
 
-    def subscribe(self, *, samples: bool = True) -> Subscription:
+    def subscribe(self, *, samples: bool = True, updates: bool = True) -> Subscription:
         """A bounded queue of the updates, events and raw samples from now on."""
-        return self._feed.add(Subscription(samples=samples))
+        return self._feed.add(Subscription(samples=samples, updates=updates))
 
     def on_update(self, callback: Callable[[Update], object]) -> None:
         """Call `callback` in the loop's thread at each update. If it raises, the run parks and ends."""
@@ -131,14 +132,14 @@ class Rig:
 
     def check(self) -> Check:
         """Connect and read every channel, moving nothing."""
-        if self._running:
+        if self.running:
             raise LockfeedError("A running rig cannot be checked", "Stop it first.")
         self._connect()
         return check(self._runner.session, self._feed)
 
     def watch(self) -> None:
         """Connect and keep reading the detector, moving nothing."""
-        if not self._running:
+        if not self.running:
             self._connect()
             self._runner.journal.callbacks = self._callbacks
             self._runner.at_end = self._tape.close
@@ -169,7 +170,7 @@ class Rig:
         """Let `duration_s` of loop time pass, or wait for the run's end. Raises what ended it."""
         self._refuse_in_callback()
         end_s = math.inf if duration_s is None else self._runner.journal.time_s() + duration_s
-        while self._running and self._runner.journal.time_s() < end_s:
+        while self.running and self._runner.journal.time_s() < end_s:
             self._runner.finished.wait(_POLL_S if duration_s else 0.1)
         self._raise_error()
 
@@ -212,7 +213,7 @@ class Rig:
     def retune(self, settings: RigSettings | None = None, /, **changes: Any) -> None:
         """Change settings without a jump: `retune(amplitude=0.1, search={"enabled": False})`."""
         changed = with_changes(settings or self.settings, changes)
-        if self._running:
+        if self.running:
             self._command(lambda: self._runner.session.retune(changed))
         else:
             self._renew(changed)
@@ -220,13 +221,11 @@ class Rig:
     def sweep(self, axes: str | Sequence[str] | None = None, *, points: int | None = None) -> Sweep:
         """Scan one axis or map two (by default the first two), then return to the setpoint."""
         chosen = survey.choose_axes(self.settings, axes, points)
-        return self._excursion("sweeping", lambda loop, home: survey.sweep(loop, home, chosen, points))
+        return self._excursion("sweeping", lambda s: survey.sweep(s.loop, s.home or [], chosen, points))
 
     def tune(self) -> Tuning:
         """Measure peak width, delay and noise, and propose a dither. Changes no setting."""
-        from lockfeed.controller.rig.tune import tune
-
-        return self._excursion("tuning", tune)
+        return self._excursion("tuning", Session.tune)
 
     def record(self, path: PathLike) -> None:
         """Record from now on, into a file that must not exist yet."""
@@ -236,11 +235,14 @@ class Rig:
     def stop_recording(self) -> None:
         self._tape.close()
 
-    def stop(self) -> Snapshot:
-        """Stop the dither and park. Returns the values just before parking, or raises what ended the run."""
+    def stop(self, *, wait: bool = True) -> Snapshot:
+        """Stop the dither and park. Returns the values just before parking, or raises what ended the run.
+
+        Without `wait` it only asks, which is safe in a signal handler.
+        """
         runner = self._runner
         runner.request_stop()
-        if runner.started and not runner.in_loop:
+        if runner.started and wait and not runner.in_loop:
             wait_undisturbed(runner.finished)
             self._raise_error()
         if not runner.started:
@@ -249,9 +251,9 @@ class Rig:
 
     def close(self) -> None:
         """Stop, and release the instruments."""
+        self._refuse_in_callback()
         with self._open or contextlib.nullcontext():
             self._open = None
-            self.stop()
 
     def _connect(self) -> None:
         if self._runner.finished.is_set():
@@ -263,6 +265,7 @@ class Rig:
                 for resource, name in resources.items():
                     stack.enter_context(claim(name, resource))
                 stack.callback(self._bench.close)
+                stack.callback(self.stop)
                 stack.enter_context(on_exit(self.close))
                 self._open = stack.pop_all()
         self._bench.connect()
@@ -280,7 +283,7 @@ class Rig:
     def _ask(self, command: Callable[[], T]) -> T:
         """Run `command` in the loop's thread, which is started if need be, and wait for its result."""
         self._refuse_in_callback()
-        if self._running:
+        if self.running:
             future = self._runner.submit(command)
         else:
             self._connect()
@@ -295,11 +298,11 @@ class Rig:
             pass
         return future.result()
 
-    def _excursion(self, activity: str, work: Callable[[Loop, list[float]], T]) -> T:
+    def _excursion(self, activity: str, work: Callable[[Session], T]) -> T:
         def command() -> T:
             session = self._runner.session
             with session.excursion(activity):
-                return work(session.loop, session.home or [])
+                return work(session)
 
         return self._ask(command)
 

@@ -190,11 +190,14 @@ class Session:
                 self.journal.warn("sweep", "The sweep found no peak, so the lock begins at the start")
         self._placed = True
 
-    def _tune_at_start(self) -> None:
-        from lockfeed.controller.rig.tune import tune
+    def tune(self, timing: bool = True) -> Tuning:
+        from lockfeed.controller.rig.tune import tune  # scipy is slow to import
 
+        return tune(self.loop, self.home or [], lambda trial: self._checked(trial, self.loop), timing=timing)
+
+    def _tune_at_start(self) -> None:
         with self.excursion("tuning"):
-            self._tuning = tune(self.loop, self.home or [], keep_frequency=True)
+            self._tuning = self.tune(timing=not self.settings.names_frequency)
             self.home = list(self._tuning.peak.values())
         self.retune(self.settings)
 

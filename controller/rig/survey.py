@@ -40,12 +40,16 @@ def span(loop: Loop, index: int) -> tuple[float, float]:
 
 def default_points(loop: Loop, index: int, dimensions: int) -> int:
     """Enough to resolve a peak that suits the amplitude, as far as patience allows."""
-    fewest, usual, most = _POINTS[dimensions]
+    _, usual, most = _POINTS[dimensions]
     low, high = span(loop, index)
     amplitude = loop.station.settings.axes[index].amplitude
     wanted = usual if amplitude == "auto" else max(usual, (high - low) / amplitude * 2 / dimensions**2)
-    affordable = (_PATIENCE_S * loop.scan_rate_hz) ** (1 / dimensions)
-    return round(max(fewest, min(wanted, affordable, most)))
+    return affordable_points(loop, min(wanted, most), dimensions)
+
+
+def affordable_points(loop: Loop, wanted: float, dimensions: int = 1) -> int:
+    affordable: float = (_PATIENCE_S * loop.scan_rate_hz) ** (1 / dimensions)
+    return round(max(_POINTS[dimensions][0], min(wanted, affordable)))
 
 
 def sweep(

@@ -71,7 +71,7 @@ class LoopSettings(Section):
             raise ValueError("frequency and period say the same thing. Keep one of them")
         if self.sample_rate and self.settle * self.sample_rate >= 1:
             raise ValueError(
-                f"settle = {self.settle:g} s does not fit into a sample at sample_rate = {self.sample_rate:g}. "
+                f"settle = {self.settle:g} s is longer than a sample at sample_rate = {self.sample_rate:g}. "
                 f"Shorten it, or keep sample_rate under {1 / self.settle:g}"
             )
         return self

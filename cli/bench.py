@@ -1,0 +1,158 @@
+"""The commands that set a bench up."""
+
+import dataclasses
+import math
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from lockfeed.cli import signals
+from lockfeed.cli.arguments import Json, RigPath, open_rig
+from lockfeed.cli.output import note, position_text, say, say_json, say_table
+from lockfeed.controller.errors import SettingsError
+
+
+def init(
+    example: Annotated[str, typer.Argument(help="The example to start from.")] = "peak",
+    out: Annotated[
+        Path, typer.Option(metavar="RIG", help="The file to write; - prints it.", readable=False)
+    ] = Path("rig.toml"),
+    list_: Annotated[bool, typer.Option("--list", help="List the examples.")] = False,
+) -> None:
+    """Write a commented rig file to edit for your bench."""
+    from lockfeed.sim.examples import example_names, example_summary, example_text
+
+    if list_:
+        say_table((name, example_summary(name)) for name in example_names())
+        return
+    text = example_text(example)
+    if str(out) == "-":
+        say(text.rstrip())
+        return
+    try:
+        with out.open("x", encoding="utf-8") as file:
+            file.write(text)
+    except OSError as error:
+        raise SettingsError(
+            f"{out} cannot be written: {error.strerror}", "Give another name with --out."
+        ) from None
+    say(f"Wrote {out}. Put in your address, commands and limits, then: lockfeed check {out}")
+
+
+def check(
+    rig: Annotated[Path | None, typer.Argument(metavar="RIG", help="The rig file.", readable=False)] = None,
+    list_: Annotated[bool, typer.Option("--list", help="List serial ports and VISA resources.")] = False,
+) -> None:
+    """Validate a rig file, connect and read. Moves nothing."""
+    if list_:
+        _list_addresses()
+    if rig:
+        _check(rig)
+    elif not list_:
+        raise SettingsError("check needs a rig file", "Name one, or give --list to see what is connected.")
+
+
+def _check(rig: Path) -> None:
+    from lockfeed.controller.settings.units import format_quantity
+
+    with signals.parking(open_rig(rig)) as opened:
+        found, info = opened.check(), opened.info
+    rows = list(found.identities.items())
+    for axis in info.axes:
+        low, high = axis.limits
+        now, *limits = (
+            position_text(x, axis.unit, (high - low) / 1e4) for x in (found.outputs[axis.name], low, high)
+        )
+        dither = format_quantity(axis.dither_hz, "Hz")
+        rows.append((axis.name, f"now {now}; limits {limits[0]} to {limits[1]}; dither at {dither}"))
+    rows += [(name, f"reads {value:.6g}") for name, value in found.inputs.items()]
+    rows.append(("loop", f"{info.mode}, {info.sample_rate_hz:,.6g} samples/s, locking on a {info.goal}imum"))
+    say_table(rows)
+    for warning in found.warnings:
+        note(f"warning: {warning}")
+    say(f"{rig} is ready to run{', but see the warnings' if found.warnings else ''}. Nothing was moved.")
+
+
+def _list_addresses() -> None:
+    from lockfeed.drivers import list_addresses
+
+    say_table(list_addresses() or [("No serial port or VISA resource was found.", "")])
+
+
+def sweep(
+    rig: RigPath,
+    axis: Annotated[
+        list[str] | None,
+        typer.Option(metavar="NAME", help="The axis to scan; twice for a map. [default: the first two]"),
+    ] = None,
+    points: Annotated[int | None, typer.Option(help="Points along each axis.")] = None,
+    out: Annotated[
+        list[Path] | None,
+        typer.Option(
+            metavar="FILE",
+            help="Save a plot (.png, .pdf, .svg) or the data (.csv); may be repeated.",
+            readable=False,
+        ),
+    ] = None,
+    json: Json = False,
+) -> None:
+    """Scan the response, plot it and list its peaks; then park."""
+    from lockfeed.cli import sweeps
+
+    opened = open_rig(rig)
+    sweeps.check_targets(out or [])
+    with signals.parking(opened):
+        result, info = opened.sweep(axis, points=points), opened.info
+        opened.stop()
+        if json:
+            say_json(dataclasses.asdict(result))
+        else:
+            sweeps.show(result, info)
+        for path in out or []:
+            sweeps.save(result, info, path)
+            note(f"Wrote {path}.")
+
+
+def tune(
+    rig: RigPath,
+    write: Annotated[bool, typer.Option("--write", help="Put the proposal into the rig file.")] = False,
+    loss: Annotated[
+        str | None,
+        typer.Option(metavar="SHARE", help="What the dither may cost: 0.01 or 1%. [default: loop.loss]"),
+    ] = None,
+    json: Json = False,
+) -> None:
+    """Measure peak width, delay and noise, and propose the dither; then park."""
+    from lockfeed.controller.settings.rigfile import RigFile
+    from lockfeed.controller.settings.units import format_quantity
+
+    with signals.parking(open_rig(rig)) as opened:
+        if loss is not None:
+            opened.retune(loss=loss)
+        tuning, info = opened.tune(), opened.info
+    if json:
+        say_json(dataclasses.asdict(tuning))
+    else:
+        rows = []
+        for axis in info.axes:
+            width = tuning.width[axis.name]
+            at = position_text(tuning.peak[axis.name], axis.unit, width / 100)
+            rows.append((axis.name, f"{info.goal}imum at {at}, {format_quantity(width, axis.unit, 3)} wide"))
+        measured = (
+            ("height", tuning.height, info.signal_unit),
+            ("noise, rms", tuning.noise_rms, info.signal_unit),
+            ("delay", tuning.delay_s, "s"),
+        )
+        rows += [(label, format_quantity(x, unit, 3)) for label, x, unit in measured if math.isfinite(x)]
+        say_table(rows)
+        say(f"\nProposed, at a cost of {100 * tuning.loss:.2g} % of the height:")
+        for name, amplitude in tuning.amplitude.items():
+            say(f"  amplitude = {amplitude:g}  # {name}")
+        if tuning.frequency_hz:
+            say(f"  frequency = {tuning.frequency_hz:g}  # Hz, under [loop]")
+    for remark in tuning.notes:
+        note(f"note: {remark}")
+    if write:
+        RigFile.read(rig).edited(tuning.file_changes()).save()
+    note(f"Wrote it into {rig}." if write else "Add --write to put it into the rig file.")

@@ -1,0 +1,119 @@
+"""The commands that hold a lock."""
+
+import dataclasses
+import math
+import sys
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from lockfeed.cli import signals
+from lockfeed.cli.arguments import Json, RigPath, open_rig
+from lockfeed.cli.output import announce_compiling, note, say, say_json
+from lockfeed.controller.errors import LockfeedError, NotLockedError, SettingsError
+from lockfeed.controller.states import LockState
+
+if TYPE_CHECKING:
+    from lockfeed.controller import Rig, Snapshot
+
+Duration = Annotated[
+    str | None, typer.Option(metavar="SECONDS", help='End after this much loop time: 60, "90 min", 48h.')
+]
+Out = Annotated[
+    Path | None, typer.Option(metavar="RUN.sqlite", help="Record into this new file.", readable=False)
+]
+RequireLock = Annotated[bool, typer.Option("--require-lock", help="Exit with 4 unless locked at the end.")]
+
+
+def run(
+    rig: RigPath,
+    duration: Duration = None,
+    out: Out = None,
+    require_lock: RequireLock = False,
+    json: Json = False,
+) -> None:
+    """Lock, until the duration is over or Ctrl-C; then park."""
+    duration_s = _seconds(duration)
+    _lock(open_rig(rig), duration_s, out, require_lock, json)
+
+
+def demo(
+    name: Annotated[str, typer.Argument(help="An example; `lockfeed init --list` shows them.")] = "peak",
+    duration: Duration = None,
+    out: Out = None,
+    require_lock: RequireLock = False,
+    json: Json = False,
+) -> None:
+    """Run an example: the real driver against an emulated instrument."""
+    from lockfeed.sim.examples import demo_duration_s, demo_rig, example_summary
+
+    duration_s = _seconds(duration) or demo_duration_s(name)
+    announce_compiling()
+    (note if json else say)(example_summary(name))
+    with demo_rig(name) as rig:
+        _lock(rig, duration_s, out, require_lock, json)
+
+
+def _seconds(duration: str | None) -> float | None:
+    from lockfeed.controller.settings.units import parse_quantity
+
+    if duration is None:
+        return None
+    try:
+        duration_s = parse_quantity(duration, "s")
+    except ValueError:
+        duration_s = math.nan
+    if not 0 < duration_s < math.inf:
+        raise SettingsError(f"--duration {duration!r} is not a time above zero", 'Write 60, "90 min" or 48h.')
+    return duration_s
+
+
+def _lock(rig: "Rig", duration_s: float | None, out: Path | None, require_lock: bool, json: bool) -> None:
+    from lockfeed.cli.status import Status
+
+    with signals.parking(rig):
+        status = Status(rig, duration_s, sys.stderr if json else sys.stdout)
+        rig.start(duration_s, record=out)
+        failure = None
+        try:
+            status.follow()
+        except LockfeedError as error:
+            failure = error
+        final = rig.stop()
+        if require_lock and not failure and final.state is not LockState.LOCKED:
+            failure = NotLockedError(
+                f"Not locked at the end: {final.state} ({final.reason})",
+                "`lockfeed sweep` shows where the peak is, and `lockfeed tune` proposes a dither.",
+            )
+        _summarise(rig, final, out, failure, json)
+        if failure:
+            raise failure
+
+
+def _summarise(
+    rig: "Rig", final: "Snapshot", out: Path | None, failure: LockfeedError | None, json: bool
+) -> None:
+    from lockfeed.cli.status import setpoint_text
+
+    optimum = rig.simulation and dict(zip(final.setpoint, rig.simulation.optimum(), strict=False))
+    if json:
+        result = dataclasses.asdict(final) | {
+            "recording": out and str(out),
+            "error": failure and str(failure),
+        }
+        del result["running"], result["activity"]
+        say_json(result | ({"optimum": optimum} if optimum else {}))
+        return
+    say(
+        f"Ended {final.state} at {setpoint_text(final, rig.info)} after {final.time_s:.1f} s: "
+        f"{final.samples:,} samples, {final.overruns} overruns, {final.bad_readings} bad readings."
+    )
+    if optimum:
+        say(
+            "The simulated optimum is at "
+            + ", ".join(f"{name} = {x:.6g}" for name, x in optimum.items())
+            + "."
+        )
+    if out:
+        say(f"Recorded in {out}; see `lockfeed report` and `lockfeed export`.")

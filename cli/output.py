@@ -1,0 +1,69 @@
+"""Printing. Names and replies come from users and instruments, so they are never read as markup."""
+
+import contextlib
+import json
+import math
+import re
+import sys
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
+
+_CONTROLS = re.compile(r"[\x00-\x08\x0b-\x1f\x7f-\x9f]")
+
+
+def printable(text: str) -> str:
+    """With control characters spelled out, so that none reaches the terminal."""
+    return _CONTROLS.sub(lambda match: repr(match[0])[1:-1], text)
+
+
+def say(text: str) -> None:
+    print(printable(text), flush=True)
+
+
+def note(text: str) -> None:
+    """For the person, not for a program that reads the output."""
+    with contextlib.suppress(OSError):
+        print(printable(text), file=sys.stderr, flush=True)
+
+
+def complain(text: str) -> None:
+    for line in text.splitlines():
+        note(f"error: {line}")
+
+
+def say_table(rows: Iterable[Sequence[str]]) -> None:
+    table = list(rows)
+    widths = [max(map(len, column)) for column in zip(*table, strict=True)]
+    for row in table:
+        say("  ".join(cell.ljust(width) for cell, width in zip(row, widths, strict=True)).rstrip())
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, Mapping):
+        return {key: _plain(item) for key, item in value.items()}
+    if hasattr(value, "tolist"):
+        return _plain(value.tolist())
+    if isinstance(value, list | tuple):
+        return [_plain(item) for item in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def say_json(result: Mapping[str, Any]) -> None:
+    """One object on one line; null stands for what was not measured."""
+    print(json.dumps(_plain(result)), flush=True)
+
+
+def position_text(value: float, unit: str, resolution: float) -> str:
+    """With enough digits to show `resolution`, however far the axis's origin is."""
+    from lockfeed.controller.settings.units import format_quantity
+
+    if not math.isfinite(value):
+        return "unknown"
+    digits = math.ceil(math.log10(max(abs(value) / resolution, 1)))
+    return format_quantity(value, unit, min(max(digits, 3), 15))
+
+
+def announce_compiling() -> None:
+    from lockfeed.controller.kernels.jit import on_compile
+
+    on_compile(lambda: note("Compiling the kernels. This takes up to a minute, and only the first time."))

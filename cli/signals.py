@@ -1,0 +1,50 @@
+"""Ctrl-C and its relatives. While a rig runs they only ask it to stop, so none can cut parking short."""
+
+import contextlib
+import signal
+from collections.abc import Iterator
+from types import FrameType
+from typing import TYPE_CHECKING
+
+from lockfeed.controller.errors import InstrumentError, LockfeedError
+from lockfeed.controller.rig.exits import ENDING_SIGNALS
+
+if TYPE_CHECKING:
+    from lockfeed.controller import Rig
+
+_received: list[int] = []
+_rigs: list["Rig"] = []
+
+
+def _handle(number: int, _: FrameType | None) -> None:
+    _received.append(number)
+    if not (_rigs and _rigs[0].running):
+        exit_if_signalled()
+    _rigs[0].stop(wait=False)
+
+
+def install() -> None:
+    for number in ENDING_SIGNALS:
+        # Under nohup, a hang-up is meant to be ignored.
+        if number.name != "SIGHUP" or signal.getsignal(number) != signal.SIG_IGN:
+            signal.signal(number, _handle)
+
+
+def exit_if_signalled() -> None:
+    if _received:
+        raise SystemExit(128 + _received[0])
+
+
+@contextlib.contextmanager
+def parking(rig: "Rig") -> Iterator["Rig"]:
+    """Open `rig`. A signal parks it and then ends the program; a failure to park outranks the signal."""
+    _rigs.append(rig)
+    try:
+        with rig:
+            yield rig
+    except LockfeedError as error:
+        if isinstance(error, InstrumentError) or not _received:
+            raise
+    finally:
+        _rigs.remove(rig)
+    exit_if_signalled()

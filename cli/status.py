@@ -1,0 +1,139 @@
+"""Follows a running rig: a live display on a terminal, plain lines anywhere else."""
+
+import math
+import time
+from collections.abc import Callable
+from typing import TextIO
+
+from lockfeed.cli.output import note, position_text, printable
+from lockfeed.controller import Event, LockState, Rig, Snapshot
+from lockfeed.controller.feed import Subscription
+from lockfeed.controller.settings.units import format_quantity
+from lockfeed.controller.telemetry import EventKind, RunInfo
+
+_REFRESH_S = 0.1
+_LINE_INTERVAL_S = (1.0, 60.0)  # plain lines thin out as a run gets long
+_TROUBLE = (EventKind.WARNING, EventKind.FAULT, EventKind.GAP)
+_COLOURS = {
+    LockState.LOCKED: "green",
+    LockState.ACQUIRING: "yellow",
+    LockState.SEARCHING: "yellow",
+    LockState.RAILED: "red",
+    LockState.LOST: "red",
+    LockState.HELD: "blue",
+}
+
+
+def setpoint_text(latest: Snapshot, info: RunInfo) -> str:
+    parts = []
+    for axis in info.axes:
+        resolution = (latest.amplitude[axis.name] or (axis.limits[1] - axis.limits[0]) / 100) / 100
+        text = f"{axis.name} = {position_text(latest.setpoint[axis.name], axis.unit, resolution)}"
+        if math.isfinite(sigma := latest.setpoint_sigma[axis.name]):
+            text += f" ± {format_quantity(sigma, axis.unit, 2)}"
+        parts.append(text)
+    return ", ".join(parts)
+
+
+def _signal_text(latest: Snapshot, info: RunInfo) -> str:
+    if latest.overload:
+        return "OVERLOAD"
+    return format_quantity(latest.signal, info.signal_unit) if math.isfinite(latest.signal) else "-"
+
+
+def _rate_text(latest: Snapshot) -> str:
+    rate = (
+        f"{latest.rate_hz:,.{0 if latest.rate_hz >= 100 else 2}f}" if math.isfinite(latest.rate_hz) else "-"
+    )
+    skipped = f", {latest.bad_readings} bad readings" if latest.bad_readings else ""
+    return f"{rate} samples/s, {latest.overruns} overruns{skipped}"
+
+
+def _progress_text(latest: Snapshot, duration_s: float | None) -> str:
+    return f"{latest.time_s:.1f} s" + (f" of {duration_s:g} s" if duration_s else "")
+
+
+def _event_text(event: Event) -> str:
+    label = event.state if event.kind is EventKind.STATE else event.kind
+    return printable(f"{event.time_s:8.2f} s  {label}: {event.message}")
+
+
+class Status:
+    def __init__(self, rig: Rig, duration_s: float | None, stream: TextIO) -> None:
+        self._rig = rig
+        self._duration_s = duration_s
+        self._stream = stream
+        self._news: Subscription = rig.subscribe(samples=False, updates=False)
+
+    def follow(self) -> None:
+        """Until the run ends. Raises what ended it."""
+        info = self._rig.info
+        dither = ", ".join(format_quantity(axis.dither_hz, "Hz") for axis in info.axes)
+        for name, identity in info.identities.items():
+            self._print(f"{name}: {identity}")
+        self._print(f"{info.mode} loop at {info.sample_rate_hz:,.6g} samples/s, dither at {dither}")
+        try:
+            if self._stream.isatty():
+                self._follow_live(info)
+            else:
+                self._follow_in_lines(info)
+        finally:
+            self._show_events(self._show_plainly)
+        self._rig.wait()
+
+    def _print(self, line: str) -> None:
+        print(printable(line), file=self._stream, flush=True)
+
+    def _show_plainly(self, event: Event) -> None:
+        (note if event.kind in _TROUBLE else self._print)(_event_text(event))
+
+    def _show_events(self, show: Callable[[Event], None]) -> None:
+        for item in self._news.drain():
+            if isinstance(item, Event):
+                show(item)
+
+    def _follow_in_lines(self, info: RunInfo) -> None:
+        shortest_s, longest_s = _LINE_INTERVAL_S
+        began_s = time.monotonic()
+        due_s = began_s + shortest_s
+        while self._rig.running:
+            self._show_events(self._show_plainly)
+            if (now_s := time.monotonic()) >= due_s:
+                due_s = now_s + min(max((now_s - began_s) / 10, shortest_s), longest_s)
+                latest = self._rig.snapshot
+                done = f"  {latest.time_s / self._duration_s:.0%}" if self._duration_s else ""
+                self._print(
+                    f"{latest.time_s:8.2f} s  {latest.state}  {setpoint_text(latest, info)}  "
+                    f"signal {_signal_text(latest, info)}  {_rate_text(latest)}{done}"
+                )
+            time.sleep(_REFRESH_S)
+
+    def _follow_live(self, info: RunInfo) -> None:
+        from rich.console import Console
+        from rich.live import Live
+        from rich.progress_bar import ProgressBar
+        from rich.table import Table
+        from rich.text import Text
+
+        def panel(latest: Snapshot) -> Table:
+            grid = Table.grid("", "", padding=(0, 2))
+            badge = (f" {latest.state.upper()} ", f"bold reverse {_COLOURS[latest.state]}")
+            held_for = f" for {latest.time_in_lock_s:.0f} s" if latest.time_in_lock_s else ""
+            grid.add_row("", "")
+            grid.add_row("state", Text.assemble(badge, printable(f"{held_for}  {latest.reason}")))
+            grid.add_row("setpoint", Text(printable(setpoint_text(latest, info))))
+            grid.add_row("signal", Text(printable(_signal_text(latest, info))))
+            grid.add_row("rate", _rate_text(latest))
+            grid.add_row("time", f"{_progress_text(latest, self._duration_s)}  [dim]Ctrl-C parks and ends")
+            if self._duration_s:
+                grid.add_row("", ProgressBar(self._duration_s, latest.time_s, width=40))
+            return grid
+
+        def show(event: Event) -> None:
+            live.console.print(Text(_event_text(event), "yellow" if event.kind in _TROUBLE else ""))
+
+        with Live(console=Console(file=self._stream), auto_refresh=False, transient=True) as live:
+            while self._rig.running:
+                self._show_events(show)
+                live.update(panel(self._rig.snapshot), refresh=True)
+                time.sleep(_REFRESH_S)
