@@ -34,7 +34,7 @@ PLANT = np.dtype(
         ("shape", "i8"),
         *_floats("height offset coupling finesse"),
         *_floats("noise shot_noise flicker_noise hum hum_frequency power_noise power_time"),
-        *_floats("jump_time lag delay actuator_step actuator_low actuator_high"),
+        *_floats("sway_period jump_time lag delay actuator_step actuator_low actuator_high"),
         *_floats("detector_step detector_low detector_high"),
         *_floats("noise_factor beam power_deviation moved_s wandered_s"),
         ("flicker", "f8", (FLICKER_POLES,)),
@@ -43,7 +43,7 @@ PLANT = np.dtype(
         ("sent", "i8"),
     ]
 )
-AXIS = np.dtype(_floats("centre width drift random_walk jump hysteresis target lagged branch"))
+AXIS = np.dtype(_floats("centre width drift random_walk sway jump hysteresis target lagged branch"))
 
 
 @hot_part
@@ -60,7 +60,10 @@ def _limited(value: float, step: float, low: float, high: float) -> float:
 
 @hot_part
 def _centre(plant: Any, axis: Any, time_s: float) -> float:
-    return float(axis.centre + axis.drift * time_s + (axis.jump if time_s >= plant.jump_time else 0.0))
+    centre = axis.centre + axis.drift * time_s + (axis.jump if time_s >= plant.jump_time else 0.0)
+    if axis.sway:
+        centre += axis.sway * math.sin(2.0 * math.pi * time_s / plant.sway_period)
+    return float(centre)
 
 
 @hot_part
@@ -227,6 +230,12 @@ def run(
             profile = x[0] if uniform < profile / x[0] else 0.0
         signal, out[1, k] = _lit(plant, profile)
         out[0, k] = _detected(plant, signal, normals[k, 0], time_s) if noisy else signal
+
+
+@brief_kernel
+def centres(plants: Records, axes: Records, time_s: float, out: Array) -> None:
+    for i in range(len(axes)):
+        out[i] = _centre(plants[0], axes[i], time_s)
 
 
 @kernel

@@ -43,6 +43,7 @@ class Plant:
         self._run(np.empty((self.axes, 0)), 0.0, noisy=True)
         physics.command(self._plant, self._axes, self._queue, self._drive, 0.0)
         physics.static(self._plant, self._axes, self._curve, np.empty((0, self.axes)), 0.0, np.empty(0))
+        physics.centres(self._plant, self._axes, 0.0, np.empty(self.axes))
         self._origin_s = self.clock.now_s()
 
     @property
@@ -114,9 +115,9 @@ class Plant:
     def optimum(self) -> tuple[float, ...]:
         """Where the peak or dip truly is now; of a periodic plant, the one nearest to the actuators."""
         settings, axes = self.settings, self._axes
+        centre = np.empty(self.axes)
         with self._lock:
-            time_s = self.time_s
-            centre = axes["centre"] + axes["drift"] * time_s + axes["jump"] * (time_s >= settings.jump_time)
+            physics.centres(self._plant, axes, self.time_s, centre)
         if settings.form in PERIODIC:
             period = axes["width"] * (settings.finesse if settings.form == "airy" else 2)
             centre += period * np.rint((self._drive[:, 0] - centre) / period)
@@ -223,7 +224,7 @@ def _plant_record(settings: PlantSettings, rng: np.random.Generator) -> Records:
 def _axis_records(settings: PlantSettings, centre: tuple[float, ...]) -> Records:
     axes = np.zeros(settings.axes, physics.AXIS)
     axes["centre"] = centre
-    for key in ("width", "drift", "random_walk", "jump", "hysteresis"):
+    for key in ("width", "drift", "random_walk", "sway", "jump", "hysteresis"):
         axes[key] = getattr(settings, key)
     axes["target"] = axes["lagged"] = np.clip(settings.start, *(settings.actuator_range or _UNBOUNDED))
     return axes

@@ -53,6 +53,8 @@ class PlantSettings(Section):
 
     drift: PerAxis = Field((0.0,), description="Steady drift of the optimum, per second")
     random_walk: PerAxis = Field((0.0,), description="Random walk of the optimum, rms after one second")
+    sway: PerAxis = Field((0.0,), description="A slow sine of the optimum, as from a thermostat, peak")
+    sway_period: Seconds = Field(60.0, gt=0, description="The period of that sine")
     jump: PerAxis = Field((0.0,), description="One sudden step of the optimum")
     jump_time: Seconds = Field(1.0, ge=0, description="When that step comes")
 
@@ -78,7 +80,7 @@ class PlantSettings(Section):
         return "curve" if self.curve else self.shape
 
     def _per_axis(self) -> dict[str, tuple[float, ...]]:
-        keys = ("centre", "width", "drift", "random_walk", "jump", "start", "hysteresis")
+        keys = ("centre", "width", "drift", "random_walk", "sway", "jump", "start", "hysteresis")
         return {key: getattr(self, key) for key in keys if getattr(self, key)}
 
     @model_validator(mode="after")

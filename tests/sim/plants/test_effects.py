@@ -102,9 +102,9 @@ def test_the_reference_carries_the_same_power_noise_as_the_signal(make):
     assert np.corrcoef(power[10:], power[:-10])[0, 1] == pytest.approx(np.exp(-1), abs=0.03)
 
 
-def test_ramp_and_step_move_the_response(make):
-    plant = make(drift=0.5, jump=-3, jump_time=4)
-    for optimum in (6, 4, 5):
+def test_ramp_sway_and_step_move_the_response(make):
+    plant = make(drift=0.5, sway=0.25, sway_period=8, jump=-3, jump_time=4)
+    for optimum in (6.25, 4, 4.75):
         wait(plant, 2)
         plant.set(0, optimum)
         assert (plant.read(), *plant.optimum()) == pytest.approx((1, optimum))
