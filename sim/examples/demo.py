@@ -27,7 +27,7 @@ class StandIn(Section):
 
 
 class Stage(Section):
-    """A `NAME.demo.toml` file. An instrument with no emulator is simulated in-process and has its own plant."""
+    """A `NAME.demo.toml` file. An instrument with no emulator is in-process, and has its own plant."""
 
     duration: Seconds
     plant: PlantSettings = Field(default_factory=PlantSettings, description="Shared by all the emulators")
