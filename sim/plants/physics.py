@@ -51,6 +51,17 @@ def purchase_probability(price: float, half_price: float, scale: float) -> float
     return 1.0 / (1.0 + math.exp((price - half_price) / scale))
 
 
+@brief_kernel
+def best_price(half_price: float, scale: float) -> float:
+    """The price of highest revenue. There the log-odds v of a sale obey exp(v) + v = half_price/scale - 1."""
+    target = half_price / scale - 1.0
+    log_odds = math.log(target) if target > 1.0 else target
+    for _ in range(6):  # Newton's method, from a start at most 1 too high
+        odds = math.exp(log_odds)
+        log_odds -= (odds + log_odds - target) / (odds + 1.0)
+    return half_price - scale * log_odds
+
+
 @hot_part
 def _limited(value: float, step: float, low: float, high: float) -> float:
     if step:

@@ -122,9 +122,7 @@ class Plant:
             period = axes["width"] * (settings.finesse if settings.form == "airy" else 2)
             centre += period * np.rint((self._drive[:, 0] - centre) / period)
         elif settings.form == "pricing":
-            from scipy.special import wrightomega
-
-            centre = axes["width"] * (1 + wrightomega(centre / axes["width"] - 1))
+            centre[0] = physics.best_price(centre[0], settings.width[0])
         return tuple(centre.tolist())
 
     def kick(self, offset: Sequence[float]) -> None:

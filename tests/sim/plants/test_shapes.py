@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
 from pydantic import ValidationError
+from scipy.special import wrightomega
 
 from lockfeed.sim import PlantSettings
 
@@ -55,6 +56,12 @@ def test_pricing_pays_the_price_or_nothing_with_the_papers_odds(make):
     assert set(revenue) == {0, 9}
     assert np.mean(revenue > 0) == pytest.approx(1 / (1 + np.exp(-1)), abs=0.007)
     assert plant.optimum() == pytest.approx((8.047,), abs=5e-4)
+
+
+@pytest.mark.parametrize(("centre", "width"), [(10, 1), (2, 1), (-3, 2), (500, 0.5)])
+def test_the_best_price_is_given_by_lamberts_function(make, centre, width):
+    expected = width * (1 + wrightomega(centre / width - 1))
+    assert make(shape="pricing", centre=centre, width=width).optimum() == pytest.approx((expected,))
 
 
 @pytest.mark.parametrize(
