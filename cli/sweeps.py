@@ -1,6 +1,5 @@
 """Shows a sweep in the terminal, and saves it as a picture or a table."""
 
-import csv
 import os
 import shutil
 from collections.abc import Sequence
@@ -10,6 +9,8 @@ import numpy as np
 
 from lockfeed.cli.output import position_text, say, say_table
 from lockfeed.controller.errors import SettingsError
+from lockfeed.controller.recording.export import write_csv
+from lockfeed.controller.recording.table import Table
 from lockfeed.controller.rig.results import Sweep
 from lockfeed.controller.settings.units import format_quantity
 from lockfeed.controller.telemetry import RunInfo
@@ -37,9 +38,7 @@ def show(sweep: Sweep, info: RunInfo) -> None:
         _draw(sweep)
     kind = "peak" if info.goal == "max" else "dip"
     if not sweep.peaks:
-        say(
-            f"\nNo {kind} stands out of the noise. Check the detector, the limits and loop.goal, or add --points."
-        )
+        say(f"\nNo {kind} stands out of the noise. Check the detector and loop.goal, or add --points.")
         return
     rows = [[kind, *(title for name in sweep.positions for title in (name, "width")), "signal", "height"]]
     for number, peak in enumerate(sweep.peaks[:_LISTED], 1):
@@ -77,22 +76,19 @@ def _draw(sweep: Sweep) -> None:
 
 
 def save(sweep: Sweep, info: RunInfo, path: Path) -> None:
-    units = {axis.name: axis.unit for axis in info.axes}
-    titles = [heading(name, units[name]) for name in sweep.positions] + [heading("signal", info.signal_unit)]
+    units = {axis.name: axis.unit for axis in info.axes if axis.name in sweep.positions}
     try:
-        (_save_table if path.suffix.lower() == ".csv" else _save_figure)(sweep, titles, path)
+        if path.suffix.lower() == ".csv":
+            columns = (*np.meshgrid(*sweep.positions.values(), indexing="ij"), sweep.signal)
+            named = {f"output.{name}": units[name] for name in sweep.positions} | {"signal": info.signal_unit}
+            write_csv(iter([Table((column.ravel() for column in columns), named)]), path)
+        else:
+            labels = [*((name, units[name]) for name in sweep.positions), ("signal", info.signal_unit)]
+            _save_figure(sweep, [f"{name} ({unit})" if unit else name for name, unit in labels], path)
     except OSError as error:
         raise SettingsError(
             f"--out {path} cannot be written: {error.strerror}", "Give another name."
         ) from None
-
-
-def _save_table(sweep: Sweep, titles: list[str], path: Path) -> None:
-    columns = (*np.meshgrid(*sweep.positions.values(), indexing="ij"), sweep.signal)
-    with path.open("x", encoding="utf-8", newline="") as file:
-        writer = csv.writer(file)
-        writer.writerow(map(as_text, titles))
-        writer.writerows(np.column_stack([column.ravel() for column in columns]).tolist())
 
 
 def _save_figure(sweep: Sweep, titles: list[str], path: Path) -> None:

@@ -122,15 +122,15 @@ class Runner:
         session = self.session
         try:
             self._checkpoint()
+            if self._bench.down and not self._fault:
+                self._bench.connect()
             while self._deferred:
                 self._deferred.popleft()()
             if self._commands:
                 self._serve()
-            if self._fault and self._bench.down:
+            if self._bench.down:
                 self._reconnect()
                 return
-            if self._bench.down:
-                self._bench.connect()
             session.work()
             if self.journal.bad_streak:
                 self._judge_bad_readings()

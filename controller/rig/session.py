@@ -116,6 +116,8 @@ class Session:
 
     def take_over(self) -> None:
         """Make the instruments ready to be moved."""
+        if names := ", ".join(sorted(instrument.name for instrument in self.bench.down)):
+            raise InstrumentError(f"The link to {names} is down", "Try again when it is back.")
         if not self._located:
             self.locate()
         self.bench.prepare()
