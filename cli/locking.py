@@ -46,7 +46,8 @@ def demo(
     json: Json = False,
 ) -> None:
     """Run an example: the real driver against an emulated instrument."""
-    from lockfeed.sim.examples import demo_duration_s, demo_rig, example_summary
+    from lockfeed.sim.examples import demo_duration_s, example_summary
+    from lockfeed.sim.examples.demo import demo_rig
 
     duration_s = _seconds(duration) or demo_duration_s(name)
     announce_compiling()

@@ -13,6 +13,7 @@ from lockfeed.controller.settings.axis import AxisSettings
 
 #: The share of max_slew that is planned for; the rest absorbs the jitter of the clock.
 SLEW_SHARE = 0.9
+_LEAST_SLEW_SHARE = 0.1  # left for the dc level, whatever an oscillator takes
 # Without a max_slew, a ramp crosses the whole range in this time.
 _GENTLE_RAMP_S = 1.0
 # A read-back this far off, as a share of the range, is only the instrument's inaccuracy.
@@ -32,19 +33,28 @@ class Actuators:
         #: The values last sent, as the outputs round them; NaN where unknown.
         self.sent = [math.nan] * len(axes)
         self.moved = False
+        self._reserved = (0.0, 0.0)
         self.configure(axes)
 
     def configure(self, axes: Sequence[AxisSettings]) -> None:
         self._axes = axes
-        self.limits = self.reachable_limits(axes)
-        self._slew_per_s = [axis.max_slew or math.inf for axis in axes]
+        swing, taken_per_s = self._reserved
+        self.limits = self.reachable_limits(axes, swing)
+        allowed = (axis.max_slew or math.inf for axis in axes)
+        self._slew_per_s = [max(slew - taken_per_s, _LEAST_SLEW_SHARE * slew) for slew in allowed]
         self.guard.configure(self.limits, self._slew_per_s)
 
-    def reachable_limits(self, axes: Sequence[AxisSettings]) -> list[tuple[float, float]]:
-        """The limits, drawn in so that an output's rounding cannot cross them."""
+    def reserve(self, swing: float, slew_per_s: float) -> None:
+        """Leave room in the limits and the slew rate for an oscillator that adds to the outputs."""
+        self._reserved = swing, slew_per_s
+        self.configure(self._axes)
+
+    def reachable_limits(self, axes: Sequence[AxisSettings], room: float = 0.0) -> list[tuple[float, float]]:
+        """The limits, drawn in by `room` and then so far that an output's rounding cannot cross them."""
+        limits = [(axis.limits[0] + room, axis.limits[1] - room) for axis in axes]
         return [
-            (_inward(channel, *axis.limits), _inward(channel, *axis.limits[::-1]))
-            for axis, channel in zip(axes, self.channels, strict=True)
+            (_inward(channel, low, high), _inward(channel, high, low))
+            for (low, high), channel in zip(limits, self.channels, strict=True)
         ]
 
     @property
@@ -73,6 +83,7 @@ class Actuators:
     def locate(self) -> list[int]:
         """Tell the guard where the outputs really are. Returns the axes that cannot be read."""
         unreadable = []
+        self._written_s = self._clock.now_s()  # they may have only just arrived there
         for index, channel in enumerate(self.channels):
             if channel.instrument in self._bench.down:
                 continue
@@ -90,7 +101,7 @@ class Actuators:
 
     def _entry(self, index: int, found: float) -> float:
         """Where to count the first move from. Outside the limits, limits and slew rate cannot both hold."""
-        axis, (low, high) = self._axes[index], self.limits[index]
+        axis, (low, high) = self._axes[index], self.reachable_limits(self._axes)[index]
         edge = min(max(found, low), high)
         if axis.ramp_in:
             return found

@@ -109,7 +109,7 @@ class Loop(ABC):
         """Do one sample, block or reading and tell the journal. May return early after `POLL_S`."""
 
     def stop(self) -> None:
-        """End the dither, leaving the guard's position true. Called again if a link was down."""
+        """End any dither, leaving the guard's position true. Also called when none was started."""
 
     def retune(self, engine: Engine) -> None:
         """Follow settings that have changed while dithering, without a jump."""
@@ -135,15 +135,9 @@ class Loop(ABC):
 
     def measure(self, output: Sequence[float] | None = None) -> float:
         """Write `output` if given, and take one sample of the signal. NaN if it is unusable."""
-        time_s, wiring = self.journal.time_s(), self.wiring
+        time_s = self.journal.time_s()
         try:
-            signal = self._read(output)
-            if wiring.gate:
-                level = self.bench.read(wiring.gate)
-                self.holds.check_gate(level, level)
-            if wiring.reference:
-                power = self.bench.read(wiring.reference)
-                signal = signal / power if self.holds.check_reference(power) else math.nan
+            signal = self._read(output) / self.source_power()
             self.journal.good_reading()
         except ReadingError as error:
             signal = math.nan
@@ -152,6 +146,16 @@ class Loop(ABC):
                 self.actuators.verify()
         self.journal.sample(time_s, self.actuators.sent, signal)
         return signal
+
+    def source_power(self) -> float:
+        """Read the hold input and the reference. Returns what to divide the signal by; NaN if unusable."""
+        if gate := self.wiring.gate:
+            level = self.bench.read(gate)
+            self.holds.check_gate(level, level)
+        if not (reference := self.wiring.reference):
+            return 1.0
+        power = self.bench.read(reference)
+        return power if self.holds.check_reference(power) else math.nan
 
     def _read(self, output: Sequence[float] | None) -> float:
         if output is not None:

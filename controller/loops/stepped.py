@@ -29,7 +29,8 @@ class SteppedLoop(Loop):
     def __init__(self, station: Station) -> None:
         super().__init__(station)
         self._deadline_s = 0.0
-        self._window = (0.0, 0, 0)
+        # Since when the timing is being watched, and the samples and overruns counted by then.
+        self._window: tuple[float, int, int] | None = None
         self._told_hz = math.inf
 
     @classmethod
@@ -80,11 +81,12 @@ class SteppedLoop(Loop):
         self._pace()
         if engine.tell(self.measure(output)):
             self.journal.report(engine)
-            if self._deadline_s - self._window[0] > _JUDGE_S:
+            if self._window and self._deadline_s - self._window[0] > _JUDGE_S:
                 self._judge_timing()
 
     def stop(self) -> None:
         self._judge_timing()
+        self._window = None
 
     def _pace(self) -> None:
         period_s = 1 / (self.rate_hz or 1)
@@ -96,6 +98,8 @@ class SteppedLoop(Loop):
         self._deadline_s += period_s
 
     def _judge_timing(self) -> None:
+        if not self._window:
+            return
         journal, (since_s, samples, overruns) = self.journal, self._window
         self._window = self.clock.now_s(), journal.samples, journal.overruns
         taken, missed = journal.samples - samples, journal.overruns - overruns

@@ -50,7 +50,8 @@ class Wiring:
         self.detector = self._find("detector.input", table.input, "inputs")
         self.reference = self._optional("detector.reference", table.reference)
         self.gate = self._optional("detector.hold_input", table.hold_input)
-        self.inputs = [channel for channel in (self.detector, self.reference, self.gate) if channel]
+        self.level = self._optional("lockin.level_input", settings.lockin.level_input)
+        self.inputs = [c for c in (self.detector, self.reference, self.gate, self.level) if c]
         #: Only those in use; the others are never connected.
         self.instruments = list(dict.fromkeys(c.instrument for c in (*self.outputs, *self.inputs)))
 

@@ -46,7 +46,7 @@ class Session:
         self._tuning: Tuning | None = None
         self._located = False
         self._placed = False  # the user has chosen a point, or a lock has begun: `start` no longer applies
-        self._needs_stop = False
+        self._in_charge = False  # of the outputs, so that there is something to park
         self._arrival = "started"
 
     @property
@@ -121,7 +121,7 @@ class Session:
         if not self._located:
             self.locate()
         self.bench.prepare()
-        self._located = True
+        self._located = self._in_charge = True
         self.rest()
 
     def rest(self) -> None:
@@ -129,9 +129,8 @@ class Session:
         if self.dithering:
             self.dithering = False
             self.home = self.actuators.inside(self.engine.setpoint)
-        if self._needs_stop:
+        if self._in_charge:
             self.loop.stop()
-            self._needs_stop = False
         self.journal.flush()
 
     def _go_home(self) -> None:
@@ -176,7 +175,6 @@ class Session:
         self.engine.transitions()  # the journal has been saying `held` since the dither stopped
         self.journal.enter(self.engine.state, self.holds.reason or self.engine.reason)
         self._arrival = "the dither is back on"
-        self._needs_stop = True
         self.loop.start(self.engine)
         self.journal.restart_rate()
         self.dithering, self.activity = True, "locking"
@@ -215,8 +213,12 @@ class Session:
         except InstrumentError:
             raise
         except LockfeedError:
-            self._go_home()
+            self._return()
             raise
+        self._return()
+
+    def _return(self) -> None:
+        self.rest()
         self._go_home()
 
     def move_to(self, position: Sequence[float]) -> None:
@@ -281,7 +283,7 @@ class Session:
 
     def park(self) -> None:
         """Stop the dither, go to the parking values and confirm them. Raises if an output is out of reach."""
-        if not (self.actuators.moved or self._needs_stop):
+        if not self._in_charge:
             return
         if self.activity == "ramping" and not self.journal.samples:
             self.home = self.actuators.position  # there has been no setpoint yet

@@ -15,8 +15,9 @@ _TABLES = ("detector", "loop", "search", "lockin", "streamed")
 _LISTS = ("limits", "search_limits", "starts")
 #: Keys that take effect only at the start of a run, by table. So do all of `instruments` and `recording`.
 FIXED_KEYS = {
-    "axes": ("name", "output", "unit"),
+    "axes": ("name", "output"),
     "detector": ("input", "unit", "reference", "hold_input"),
+    "lockin": ("level_input",),
     "loop": ("mode", "realtime", "cpu"),
 }
 

@@ -81,7 +81,7 @@ def test_every_kind_of_move_keeps_limits_and_slew(box, make_rig):
         rig.wait(1)
         rig.retune(amplitude=0.4)
         rig.wait(1)
-        rig.retune(limits=[0.5, 3])
+        rig.retune(limits=[0.5, 3], start=2)
         narrowed = len(box.written)
         rig.wait(1)
     box.assert_safe(slew=20)
