@@ -12,7 +12,8 @@ _LOW, _HIGH, _SLEW, _POSITION = range(4)
 
 
 @brief_kernel
-def _admit(state: NDArray[np.float64], values: NDArray[np.float64], interval_s: float) -> None:
+def _admit(state: NDArray[np.float64], values: NDArray[np.float64], interval_s: float) -> bool:
+    changed = False
     for axis in range(values.shape[0]):
         low, high, last = state[axis, _LOW], state[axis, _HIGH], state[axis, _POSITION]
         step = state[axis, _SLEW] * interval_s if state[axis, _SLEW] < math.inf else math.inf
@@ -25,10 +26,12 @@ def _admit(state: NDArray[np.float64], values: NDArray[np.float64], interval_s: 
             value = row[i + 1]
             faults += not ((value >= low) & (value <= high) & (abs(value - row[i]) <= step))
         if faults:
+            changed = True
             for i in range(row.size):
                 wanted = min(max(row[i] if math.isfinite(row[i]) else last, low), high)
                 row[i] = last = min(max(wanted, last - step), last + step)
         state[axis, _POSITION] = row[row.size - 1]
+    return changed
 
 
 class Guard:
@@ -67,6 +70,6 @@ class Guard:
         admitted: list[float] = self._column.tolist()
         return admitted
 
-    def admit_block(self, values: NDArray[np.float64], interval_s: float) -> None:
-        """Correct, in place, a C-ordered (axes, n) block whose samples are `interval_s` apart."""
-        _admit(self._state, values, interval_s)
+    def admit_block(self, values: NDArray[np.float64], interval_s: float) -> bool:
+        """Correct, in place, a C-ordered (axes, n) block of samples `interval_s` apart. True if it had to."""
+        return _admit(self._state, values, interval_s)

@@ -33,6 +33,8 @@ class Actuators:
         #: The values last sent, as the outputs round them; NaN where unknown.
         self.sent = [math.nan] * len(axes)
         self.moved = False
+        #: Set when a stream has died at an unknown sample, so that the guard's position may be wrong.
+        self.adrift = False
         self._reserved = (0.0, 0.0)
         self.configure(axes)
 
@@ -89,6 +91,12 @@ class Actuators:
                 continue
             try:
                 found = self.read_back(index)
+                if found is None and self.adrift and self._axes[index].max_slew:
+                    raise InstrumentError(
+                        f"{channel} stopped at an unknown value and cannot be read back, so no move is "
+                        "sure to keep max_slew",
+                        "Check it by hand. With a readback, the loop recovers from this by itself.",
+                    )
                 if found is None:
                     unreadable.append(index)
                 else:
@@ -97,6 +105,7 @@ class Actuators:
             except (InstrumentError, SettingsError):
                 self._bench.down.add(channel.instrument)  # nothing may be sent to it
                 raise
+        self.adrift &= any(channel.instrument in self._bench.down for channel in self.channels)
         return unreadable
 
     def _entry(self, index: int, found: float) -> float:

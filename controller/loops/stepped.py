@@ -52,7 +52,8 @@ class SteppedLoop(Loop):
 
     def _read_time_s(self) -> float:
         """The shortest time that reading all inputs takes."""
-        began_s, times_s = self.clock.now_s(), []
+        began_s = self.clock.now_s()
+        times_s: list[float] = []
         while len(times_s) < 2 or (len(times_s) < _TRIAL_READS and self.clock.now_s() - began_s < _TRIAL_S):
             before_s = self.clock.now_s()
             for channel in self.wiring.inputs:
@@ -66,7 +67,7 @@ class SteppedLoop(Loop):
         self.journal.warn(
             f"rate {reached_hz:.2g}",
             f"The link cannot reach the {asked_hz:g} samples/s asked for: it reaches about "
-            f"{float(f'{reached_hz:.3g}'):g} samples/s. Set loop.sample_rate under that for even timing.",
+            f"{float(f'{reached_hz:.2g}'):g} samples/s. Set loop.sample_rate under that for even timing.",
         )
 
     def start(self, engine: Engine) -> None:
