@@ -1,6 +1,5 @@
 """Makes a script's other ways out, the interpreter's end and SIGTERM, park as well."""
 
-import atexit
 import contextlib
 import signal
 import threading
@@ -11,6 +10,7 @@ from types import FrameType
 ENDING_SIGNALS = tuple(
     getattr(signal, name) for name in ("SIGINT", "SIGTERM", "SIGHUP", "SIGBREAK") if hasattr(signal, name)
 )
+_WATCHER = "lockfeed-exit"
 
 
 def _exit(number: int, _: FrameType | None) -> None:
@@ -26,14 +26,25 @@ def _catch_signals() -> None:
                 signal.signal(number, _exit)
 
 
+def _close_after_script(close: Callable[[], None], closed: threading.Event) -> None:
+    while not closed.wait(0.1):
+        if not any(t.is_alive() and not t.daemon and t.name != _WATCHER for t in threading.enumerate()):
+            close()
+
+
 @contextlib.contextmanager
 def on_exit(close: Callable[[], None]) -> Iterator[None]:
+    """Call `close` if the script ends first.
+
+    Python waits for this thread before it runs `atexit`, where pyvisa closes the links needed to park.
+    """
     _catch_signals()
-    atexit.register(close)
+    closed = threading.Event()
+    threading.Thread(target=_close_after_script, args=(close, closed), name=_WATCHER, daemon=False).start()
     try:
         yield
     finally:
-        atexit.unregister(close)
+        closed.set()
 
 
 def wait_undisturbed(done: threading.Event) -> None:

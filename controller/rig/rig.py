@@ -264,9 +264,9 @@ class Rig:
                 resources = {i.resource: i.name for i in self._bench.wiring.instruments if i.resource}
                 for resource, name in resources.items():
                     stack.enter_context(claim(name, resource))
+                stack.enter_context(on_exit(self.close))
                 stack.callback(self._bench.close)
                 stack.callback(self.stop)
-                stack.enter_context(on_exit(self.close))
                 self._open = stack.pop_all()
         self._bench.connect()
 
