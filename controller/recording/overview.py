@@ -64,8 +64,7 @@ class Overview:
 
     def _fold_stored(self, start_s: float, stop_s: float) -> None:
         """Use the rows themselves, and the finest summaries wherever rows were thinned out."""
-        parts = list(self._summaries(start_s, stop_s, 1))
-        finest = Summaries(*(np.hstack(parts) if parts else np.empty((len(Summaries._fields), 0))))
+        finest = queries.joined(self._summaries(start_s, stop_s, 1))
         if self._channel.stream == "updates":
             thinned = self._fold_updates(start_s, stop_s, finest)
         else:

@@ -4,7 +4,7 @@ No statement stays open between pages, so a slow reader never holds up the write
 """
 
 import sqlite3
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import closing
 from typing import Any, NamedTuple
 
@@ -27,6 +27,14 @@ class Summaries(NamedTuple):
     high: NDArray[np.float64]
     total: NDArray[np.float64]
     valid: NDArray[np.float64]
+
+    @property
+    def mean(self) -> NDArray[np.float64]:
+        return self.total / np.where(self.valid > 0, self.valid, np.nan)
+
+
+def joined(parts: Iterable[Summaries]) -> Summaries:
+    return Summaries(*np.hstack([np.empty((len(Summaries._fields), 0)), *parts]))
 
 
 def _ids(db: sqlite3.Connection, table: str, time: str, start_s: float, stop_s: float) -> range:
