@@ -20,7 +20,9 @@ _UNKNOWN = "–"
 
 
 def _quantity(value: float, unit: str = "", digits: int = 3) -> str:
-    return format_quantity(value, unit, digits).replace("-", "−", value < 0) if math.isfinite(value) else _UNKNOWN
+    if not math.isfinite(value):
+        return _UNKNOWN
+    return ("−" if value < 0 else "") + format_quantity(abs(value), unit, digits)
 
 
 def _duration(seconds: float) -> str:

@@ -18,7 +18,9 @@ def trend(run: Recording, column: str, most: int, stop_s: float) -> Summaries:
         bins = (stop_s - queries.span_s(db)[0]) / width_s
         scale = next((scale for scale in SUMMARY_SCALES if bins / scale <= most), SUMMARY_SCALES[-1])
         last = stop_s / width_s / scale
-        return queries.joined(queries.summaries(db, channel.stream, channel.position, scale, (-math.inf, last)))
+        return queries.joined(
+            queries.summaries(db, channel.stream, channel.position, scale, (-math.inf, last))
+        )
 
 
 def stored_updates(run: Recording, start_s: float, stop_s: float) -> int:
