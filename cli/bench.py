@@ -123,7 +123,7 @@ def tune(
     ] = None,
     json: Json = False,
 ) -> None:
-    """Measure peak width, delay and noise, and propose the dither; then park."""
+    """Measure the rig and propose its dither; then park."""
     from lockfeed.controller.settings.rigfile import RigFile
     from lockfeed.controller.settings.units import format_quantity
 

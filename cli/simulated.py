@@ -37,7 +37,7 @@ def study(
     number: Annotated[str, typer.Argument(metavar="N", help="1 to 5, or all.")],
     out: Annotated[Path, typer.Option(metavar="DIR", help="The folder for the results.", readable=False)],
 ) -> None:
-    """Run the paper's simulation studies, and write their figures and numbers."""
+    """Run the paper's studies, and write figures and numbers."""
     numbers = [n for n in _STUDIES if number.strip().lower() in (str(n), "all")]
     if not numbers:
         raise SettingsError(f"there is no study {number!r}", "Give 1 to 5, or all.")

@@ -66,7 +66,7 @@ class SteppedLoop(Loop):
         asked_hz = self.station.settings.loop.sample_rate or self.rate_hz
         self.journal.warn(
             f"rate {reached_hz:.2g}",
-            f"The link cannot reach the {asked_hz:g} samples/s asked for: it reaches about "
+            f"This link and computer cannot reach the {asked_hz:g} samples/s asked for: they reach about "
             f"{float(f'{reached_hz:.2g}'):g} samples/s. Set loop.sample_rate under that for even timing.",
         )
 

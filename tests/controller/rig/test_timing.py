@@ -38,7 +38,7 @@ def test_a_slow_link_is_reported_with_the_rate_that_it_reaches(make_box, make_ri
     rig = make_rig(make_box(read_s=read_s))
     assert rig.run(15).state == "locked"
     assert any(
-        f"cannot reach the 500 samples/s asked for: it reaches about {reached} samples/s" in event.message
+        f"cannot reach the 500 samples/s asked for: they reach about {reached} samples/s" in event.message
         for event in rig.said("warning")
     )
 
