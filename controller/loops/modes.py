@@ -2,10 +2,11 @@
 
 from lockfeed.controller.errors import SettingsError
 from lockfeed.controller.loops.base import Loop, Station
+from lockfeed.controller.loops.lockin import LockinLoop
 from lockfeed.controller.loops.stepped import SteppedLoop
 
 # In order of preference.
-_LOOPS: tuple[type[Loop], ...] = (SteppedLoop,)
+_LOOPS: tuple[type[Loop], ...] = (LockinLoop, SteppedLoop)
 
 
 def make_loop(station: Station) -> Loop:

@@ -1,0 +1,176 @@
+"""Measures the phases of ω and 2ω on the rig, as soon as there is a signal. See `lockin_phase` for how."""
+
+import cmath
+import math
+import statistics
+from collections.abc import Sequence
+from typing import Protocol
+
+from lockfeed.controller.loops.base import Station
+from lockfeed.controller.loops.lockin_phase import (
+    SIGNIFICANT,
+    Channel,
+    line_through,
+    phase_at_rest,
+    second_harmonic,
+)
+from lockfeed.controller.loops.lockin_reader import Phasors, Waits
+from lockfeed.controller.loops.lockin_setup import clear_frequency_hz
+from lockfeed.controller.telemetry import EventKind
+
+_LOW_FREQUENCY_SHARE = 1 / 3
+_SURE_COSINE = 0.5
+_LEVEL_TRIALS = 8
+_MOST_EFFORT = 4
+_REFINEMENTS = 2
+# The ratio that gives the dither's size is also bent by the shape: a little on a top, more on a tail.
+_SHAPE_ERROR_ON_TOP, _SHAPE_ERROR = 0.1, 0.4
+
+
+class Probe(Protocol):
+    """The lockin loop, as a calibration uses it."""
+
+    station: Station
+
+    def move(self, position: float) -> float: ...
+
+    def take(self, harmonics: Sequence[int], frequency_hz: float | None = None) -> Waits[Phasors]: ...
+
+    def level(self) -> Waits[float]: ...
+
+
+class Calibration:
+    """Holds for one frequency."""
+
+    def __init__(self, probe: Probe, frequency_hz: float) -> None:
+        self._probe, self._station, self._frequency_hz = probe, probe.station, frequency_hz
+        self.channels = {1: Channel(smoothing=1 / 4), 2: Channel(smoothing=1 / 32)}
+        #: The share of the dither that arrives at the experiment.
+        self.transfer = 1.0
+        self._attempts = self._failures = self._pause = 0
+        self._refinements = _REFINEMENTS
+
+    @property
+    def seeded(self) -> bool:
+        return all(channel.seeded for channel in self.channels.values())
+
+    def observe(self, phasors: Phasors, floor_v: float) -> None:
+        self._pause -= 1
+        for harmonic, phasor in phasors.items():
+            self.channels[harmonic].observe(phasor, floor_v)
+
+    def is_due(self, near_top: bool) -> bool:
+        """At first; then when a signal appears; and again on reaching a top, where it works best."""
+        first, second = self.channels.values()
+        if self._pause > 0:
+            return False
+        if first.phase is None:
+            return not self._attempts or first.has_signal or second.has_signal
+        return second.has_signal if second.phase is None else near_top and self._refinements > 0
+
+    def run(self, peak: float) -> Waits[None]:
+        """Step the dc level to either side of where it is. Each failure makes the next try more thorough."""
+        effort = min(self._failures, _MOST_EFFORT)
+        self._attempts += 1
+        self._failures += 1
+        self._pause = 4**effort - 1
+        self._refinements -= self.channels[2].phase is not None
+        levels, count = self._levels(peak * (1 + effort / 2)), 2 * 2**effort
+        first_v, second_v = [0j] * 3, [0j] * 3
+        for index in (0, 1, 2, 2, 1, 0) * (count // 2):  # there and back, so that a drift cancels
+            levels[index] = self._probe.move(levels[index])
+            phasors = yield from self._probe.take((1, 2))
+            first_v[index] += phasors[1] / count
+            second_v[index] += phasors[2] / count
+        if (yield from self._find_first(levels, first_v, count)):
+            self._find_second(levels, first_v, second_v, count, peak)
+
+    def _levels(self, spacing: float) -> list[float]:
+        actuators = self._station.actuators
+        (low, high), (instrument, name) = actuators.limits[0], actuators.channels[0]
+        spacing = min(spacing, (high - low) / 2)
+        centre = instrument.nearest(name, actuators.inside(actuators.position, [spacing])[0])
+        spacing = instrument.nearest(name, centre + spacing) - centre
+        return [centre - spacing, centre, centre + spacing]
+
+    def _find_first(self, levels: list[float], first_v: list[complex], count: int) -> Waits[bool]:
+        channel, best = self.channels[1], max(range(3), key=lambda index: abs(first_v[index]))
+        if abs(first_v[best]) < SIGNIFICANT * channel.sigma_v / math.sqrt(count):
+            return False
+        self._probe.move(levels[best])
+        low_hz = clear_frequency_hz(_LOW_FREQUENCY_SHARE * self._frequency_hz)
+        low = yield from self._mean_signal(low_hz, count + 2)
+        high = yield from self._mean_signal(self._frequency_hz, count)
+        if not low or (high / first_v[best]).real <= 0:  # gone, or the peak has drifted past
+            return False
+        rising = phase_at_rest(low, low_hz, high, self._frequency_hz).real
+        phase = line_through(first_v)
+        phase *= math.copysign(1, (high / phase).real * rising * self._station.settings.lockin.dither_gain)
+        other = 2 if best == 1 else best
+        climb_v = ((first_v[1] + first_v[other]) / phase).real * (other - 1)
+        if rise := (yield from self._rise(levels[1], levels[other])):
+            phase *= math.copysign(1, rise * climb_v)
+        elif abs(rising) < _SURE_COSINE:
+            self._station.journal.warn(
+                "sign",
+                f"The response lags so much at {self._frequency_hz:g} Hz that its sign is in doubt. If the "
+                "lock runs off the peak, lower loop.frequency or give lockin.level_input",
+            )
+        channel.phase = phase
+        return True
+
+    def _mean_signal(self, frequency_hz: float, count: int) -> Waits[complex]:
+        """Z₁, or zero if it is lost in the noise at this frequency."""
+        readings = []
+        for _ in range(count):
+            readings.append((yield from self._probe.take((1,), frequency_hz))[1])
+        mean = sum(readings) / count
+        scatter_v = math.sqrt(sum(abs(z - mean) ** 2 for z in readings) / (2 * count - 2))
+        return mean if abs(mean) * math.sqrt(count) > 4 * max(scatter_v, self.channels[1].sigma_v) else 0j
+
+    def _rise(self, start: float, end: float) -> Waits[float]:
+        """How the dc input changes from one level to the other; zero if there is none, or it is unclear."""
+        if not self._station.bench.wiring.level:
+            return 0.0
+        rises = []
+        for _ in range(_LEVEL_TRIALS):
+            pair = []
+            for position in (start, end):
+                self._probe.move(position)
+                yield from self._probe.take((1,))
+                pair.append((yield from self._probe.level()))
+            rises.append(pair[1] - pair[0])
+        mean = statistics.fmean(rises)
+        return mean if abs(mean) * math.sqrt(len(rises)) > SIGNIFICANT * statistics.stdev(rises) else 0.0
+
+    def _find_second(
+        self, levels: list[float], first_v: list[complex], second_v: list[complex], count: int, peak: float
+    ) -> None:
+        first, second = self.channels.values()
+        slopes_v = [first.along(phasor) for phasor in first_v]
+        sigmas_v = first.sigma_v / math.sqrt(count), second.sigma_v / math.sqrt(count)
+        spacing = (levels[2] - levels[0]) / 2
+        ratio, sigma = second_harmonic(slopes_v, second_v, spacing, sigmas_v) if spacing else (0j, math.inf)
+        if abs(ratio) < SIGNIFICANT * sigma:
+            return
+        second.phase, self._failures, self._pause = ratio / abs(ratio), 0, 0
+        on_top = slopes_v[0] * slopes_v[2] < 0
+        self._refinements *= not on_top
+        transfer = 4 * abs(ratio) / peak
+        allowed = (_SHAPE_ERROR_ON_TOP if on_top else _SHAPE_ERROR) + 3 * sigma / abs(ratio)
+        self.transfer = transfer if abs(math.log(transfer)) > allowed else 1.0
+        self._announce()
+
+    def _announce(self) -> None:
+        journal = self._station.journal
+        first, second = (math.degrees(cmath.phase(channel.phase or 0)) for channel in self.channels.values())
+        journal.event(EventKind.COMMAND, f"calibrated the phase: {first:.0f}° at ω, {second:.0f}° at 2ω")
+        if self.transfer > 1:
+            remedy = "It has been turned down to match. Check lockin.dither_gain"
+        elif self.transfer < 1:
+            remedy = "That is allowed for. Check lockin.dither_gain, or lower loop.frequency"
+        else:
+            return
+        journal.warn(
+            "transfer", f"The dither arrives {self.transfer:.2g} times as large as it is sent. {remedy}"
+        )

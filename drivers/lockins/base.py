@@ -1,0 +1,207 @@
+"""What the lock-in drivers share: every setting is read back, and watched from then on.
+
+A lock-in has no error queue and does not announce a restart. A setting that no longer reads back shows both
+a restart and a hand on the panel.
+"""
+
+import re
+from abc import abstractmethod
+from collections.abc import Callable, Mapping, Sequence
+from typing import ClassVar, NamedTuple, TypeVar
+
+from lockfeed.controller.errors import OverloadError, ReadingError
+from lockfeed.controller.instruments.base import Input, Output
+from lockfeed.controller.instruments.lockin import SIGNAL, LockIn
+from lockfeed.drivers.transports.instrument import LineInstrument
+from lockfeed.drivers.transports.replies import parse_number
+from lockfeed.drivers.transports.session import MissedReplyError
+from lockfeed.drivers.transports.settings import LinkSettings
+
+S = TypeVar("S", bound=LinkSettings)
+T = TypeVar("T")
+
+_TRIES = 3
+_AUDIT_EVERY = 100  # readings
+_DRIVERS = {
+    "SR810": "sr810",
+    "SR830": "sr830",
+    "SR860": "sr860",
+    "SR865": "sr865a",
+    "^7265$": "dsp7265",
+    "^7270$": "dsp7270",
+}
+
+
+class Setting(NamedTuple):
+    """A command with a place for the value, its query, and how far the instrument may round it."""
+
+    command: str
+    query: str
+    tolerance: float = 0.0
+
+    def agrees(self, found: float, wanted: float) -> bool:
+        return abs(found - wanted) <= self.tolerance + 1e-4 * abs(wanted)
+
+
+def ladder(first_exponent: int, mantissas: Sequence[int], count: int, skip: int = 0) -> list[float]:
+    """A table such as 1, 2, 5, 10, 20, ..., without its first `skip` values."""
+    places = (divmod(index, len(mantissas)) for index in range(skip, skip + count))
+    return [float(f"{mantissas[digit]}e{first_exponent + decade}") for decade, digit in places]
+
+
+class LockInDriver(LineInstrument[S], LockIn[S]):
+    """A family gives its tables, `_identify`, `_configure` and the two ways to read."""
+
+    model: ClassVar[str]
+    #: Matches the identity of every model that this driver suits.
+    identity_pattern: ClassVar[str]
+    amplitude: ClassVar[Setting]
+    frequency: ClassVar[Setting]
+    #: By channel name: how an output is set, and the query of each dc input.
+    levels: ClassVar[Mapping[str, tuple[Setting, Output]]]
+    meters: ClassVar[Mapping[str, str]]
+
+    def __init__(self, name: str, settings: S) -> None:
+        super().__init__(name, settings)
+        self.outputs = {channel: output for channel, (_, output) in self.levels.items()}
+        self.inputs = dict.fromkeys([SIGNAL, *self.meters], Input("V"))
+        self._expected: dict[Setting, float] = {}
+        self._quiet_v: float | None = None
+        self._readings = 0
+
+    @abstractmethod
+    def _identify(self) -> str:
+        """Get in step on the link just opened."""
+
+    @abstractmethod
+    def _configure(self, time_constant_s: float) -> None:
+        """Everything of `set_up` but the frequency."""
+
+    @abstractmethod
+    def _demodulate(self) -> tuple[dict[int, complex], bool]:
+        """The phasors, and whether the instrument reports an overload."""
+
+    @abstractmethod
+    def _magnitude(self) -> tuple[float, bool]:
+        """R as the panel is set, and whether the instrument reports an overload."""
+
+    def connect(self) -> str:
+        self._expected.clear()
+        self.time_constant_s = None
+        self.link.open()
+        identity = self._identify()
+        if not re.search(self.identity_pattern, identity, re.IGNORECASE):
+            fitting = [driver for pattern, driver in _DRIVERS.items() if re.search(pattern, identity)]
+            raise self.link.error(
+                f"it is {identity!r}, not the {self.model} that the rig file names",
+                f'Write driver = "{fitting[0]}".' if fitting else "Check the address and the driver.",
+            )
+        return identity
+
+    def prepare(self, outputs: Sequence[str], inputs: Sequence[str]) -> None:
+        # A restart can switch the oscillator on, whatever the mode.
+        found_v = self.read_amplitude()
+        if self._quiet_v is None:
+            self._quiet_v = found_v
+        elif found_v > self._quiet_v:
+            self.set_amplitude(self._quiet_v)
+
+    def check(self, outputs: Sequence[str], inputs: Sequence[str]) -> list[str]:
+        found_v = self.read_amplitude()
+        if self.amplitude.agrees(found_v, self.residual_v):
+            return []
+        return [
+            f"The sine output of {self.name} is at {found_v:g} V rms, and shakes the actuator if it is wired "
+            "to it. A run in lockin mode first turns it down; in stepped mode, do so on the panel"
+        ]
+
+    def write(self, channel: str, value: float) -> None:
+        self._move(self.levels[channel][0], self.nearest(channel, value))
+
+    def read_output(self, channel: str) -> float:
+        return self._adopt(self.levels[channel][0])
+
+    def read(self, channel: str) -> float:
+        if channel == SIGNAL:
+            return self._unless_overloaded(*self._magnitude())
+        return self._measure(self.meters[channel], parse_number)
+
+    def read_amplitude(self) -> float:
+        return self._adopt(self.amplitude)
+
+    def set_amplitude(self, volts: float) -> None:
+        self._move(self.amplitude, volts)
+        self._quiet_v = volts if self._quiet_v is None else min(volts, self._quiet_v)
+
+    def set_frequency(self, frequency_hz: float) -> None:
+        self._set(self.frequency, frequency_hz)
+
+    def set_up(self, frequency_hz: float, time_constant_s: float) -> None:
+        self._configure(time_constant_s)
+        self.set_frequency(frequency_hz)
+        self.time_constant_s = time_constant_s
+
+    def read_phasors(self) -> dict[int, complex]:
+        phasors, overloaded = self._demodulate()
+        self._readings += 1
+        self._verify(*(self._expected if self._readings % _AUDIT_EVERY == 0 else [self.amplitude]))
+        return self._unless_overloaded(phasors, overloaded)
+
+    def _unless_overloaded(self, value: T, overloaded: bool) -> T:
+        if overloaded:
+            raise OverloadError(f"{self.name} is overloaded", "Reduce the signal, or raise the full scale.")
+        return value
+
+    def _measure(self, query: str, parse: Callable[[str], T]) -> T:
+        try:
+            return self.session.query(query, parse)
+        except MissedReplyError:
+            self._verify(*self._expected)
+            raise
+
+    def _ask(self, query: str, parse: Callable[[str], T]) -> T:
+        """A reply that cannot be done without, unlike a reading."""
+        for _ in range(_TRIES):
+            try:
+                return self.session.query(query, parse)
+            except ReadingError as error:
+                failure = error
+                if isinstance(error, MissedReplyError):  # it may have restarted
+                    break
+        raise self.link.error(failure.problem.removeprefix(f"{self.name} "), failure.remedy)
+
+    def _adopt(self, setting: Setting) -> float:
+        """Read a setting, and expect it to stay so."""
+        self._expected[setting] = found = self._ask(setting.query, parse_number)
+        return found
+
+    def _set(self, setting: Setting, value: float) -> None:
+        command = setting.command.format(value)
+        self.session.write(command)
+        if not setting.agrees(found := self._adopt(setting), value):
+            raise self.link.error(
+                f"it did not take {command}: {setting.query} gives {found:g}",
+                "It restarted, or another setting on its panel rules this one out.",
+            )
+
+    def _choose(self, **indices: int) -> None:
+        """Set several table indices, in order, by their mnemonics."""
+        for mnemonic, index in indices.items():
+            self._set(self._indexed(mnemonic), index)
+
+    def _indexed(self, mnemonic: str) -> Setting:
+        return Setting(f"{mnemonic} {{:d}}", f"{mnemonic}?")
+
+    def _move(self, setting: Setting, value: float) -> None:
+        """Set an output. After an unnoticed restart that would be a jump, so look first."""
+        self._verify(setting)
+        self._set(setting, value)
+
+    def _verify(self, *settings: Setting) -> None:
+        for setting in settings:
+            expected = self._expected.get(setting)
+            if expected is not None and (found := self._ask(setting.query, parse_number)) != expected:
+                raise self.link.error(
+                    f"{setting.query} gives {found:g}, although it was {expected:g}",
+                    "It restarted, or someone changed it on the panel.",
+                )

@@ -1,0 +1,112 @@
+"""Signal Recovery (Ametek) 7265 and 7270, in dual-harmonic mode."""
+
+import math
+import re
+from collections.abc import Sequence
+from typing import ClassVar
+
+from lockfeed.controller.instruments.base import Output
+from lockfeed.drivers.lockins.base import LockInDriver, Setting, ladder
+from lockfeed.drivers.lockins.signal_recovery_link import SignalRecoverySession
+from lockfeed.drivers.transports.replies import parse_integer, parse_number, parse_numbers
+from lockfeed.drivers.transports.settings import Framing, LinkSettings
+
+_SENSITIVITIES_V = ladder(-9, (1, 2, 5), 28)  # index 0 does not exist
+_DELIMITER = re.compile(r"\s*[^-+.\deE\s]\s*|\s+")  # the panel can change it from a comma
+_USER_LEVEL = 6
+
+
+class SignalRecoverySettings(LinkSettings):
+    framing: Framing = "7E1"
+
+
+def _dacs(reach_v: float) -> dict[str, tuple[Setting, Output]]:
+    output = Output("V", (-reach_v, reach_v), 1e-3)
+    return {f"dac{n}": (Setting(f"DAC. {n} {{:.3f}}", f"DAC. {n}", 5e-3), output) for n in range(1, 5)}
+
+
+def _parse_phasor(reply: str) -> complex:
+    return complex(*parse_numbers(_DELIMITER.sub(",", reply), 2))
+
+
+class SignalRecovery(LockInDriver[SignalRecoverySettings]):
+    """Outputs `dac1` to `dac4`; inputs `signal` and `adc1` upwards."""
+
+    Settings = SignalRecoverySettings
+
+    #: The `TC` index of the first of `time_constants_s`, 5 ms. Shorter ones restrict the filter's slope.
+    first_time_constant: ClassVar[int]
+    #: Those of `ST` that mean an overload.
+    overload_bits: ClassVar[int]
+
+    dual_harmonic = True
+    max_frequency_hz = 125e3
+    amplitude_range_v = (0.001, 5.0)
+    time_constants_s = ladder(-3, (1, 2, 5), 15, skip=2)
+    full_scales_v = _SENSITIVITIES_V[9:]  # from 1 µV
+
+    amplitude = Setting("OA. {:.3f}", "OA.", 1e-4)
+    frequency = Setting("OF. {:.3f}", "OF.", 1e-3)
+
+    def __init__(self, name: str, settings: SignalRecoverySettings) -> None:
+        super().__init__(name, settings)
+        self.session = SignalRecoverySession(self.link, nul=self.model == "7270")
+
+    def _identify(self) -> str:
+        return self.session.identify("A 7270 listens on port 50000, and serves one client at a time.")
+
+    def _indexed(self, mnemonic: str) -> Setting:
+        return Setting(f"{mnemonic} {{:d}}", mnemonic)
+
+    def amplitude_below(self, volts: float) -> float:
+        return math.floor(volts * 1000 + 1e-9) / 1000
+
+    def _configure(self, time_constant_s: float) -> None:
+        index = self.first_time_constant + self.time_constants_s.index(time_constant_s)
+        self._choose(REFMODE=1, IE=0, IMODE=0, VMODE=1, REFN1=1, REFN2=2)
+        self._choose(TC1=index, TC2=index, SLOPE1=3, SLOPE2=3)
+        for n in (1, 2):
+            self._set(Setting(f"REFP{n}. {{:.2f}}", f"REFP{n}.", 0.01), 0.0)
+
+    def set_full_scale(self, volts: float) -> None:
+        index = _SENSITIVITIES_V.index(volts)
+        self._choose(SEN1=index, SEN2=index)
+
+    def _demodulate(self) -> tuple[dict[int, complex], bool]:
+        return {n: self._measure(f"XY{n}.", _parse_phasor) for n in (1, 2)}, self._is_overloaded()
+
+    def _magnitude(self) -> tuple[float, bool]:
+        query = "MAG1." if self._measure("REFMODE", parse_integer) else "MAG."
+        return self._measure(query, parse_number), self._is_overloaded()
+
+    def _is_overloaded(self) -> bool:
+        return bool(self._measure("ST", parse_integer) & self.overload_bits)
+
+
+class DSP7265(SignalRecovery):
+    """On GPIB or RS-232."""
+
+    model = identity_pattern = "7265"
+    first_time_constant = 7
+    overload_bits = 1 << 4
+    levels: ClassVar = _dacs(12.0)
+    meters: ClassVar = {f"adc{n}": f"ADC. {n}" for n in (1, 2)}
+
+    def _configure(self, time_constant_s: float) -> None:
+        super()._configure(time_constant_s)
+        self._choose(CP=0)
+
+
+class DSP7270(SignalRecovery):
+    """On Ethernet, USB or RS-232."""
+
+    model = identity_pattern = "7270"
+    first_time_constant = 8
+    overload_bits = 1 << 4 | 1 << 6  # output, input
+    levels: ClassVar = _dacs(10.0)
+    meters: ClassVar = {f"adc{n}": f"ADC. {n}" for n in range(1, 5)}
+
+    def prepare(self, outputs: Sequence[str], inputs: Sequence[str]) -> None:
+        super().prepare(outputs, inputs)
+        # Known from the sibling 7230, so it is not read back: a 7270 that has no need of it may refuse it.
+        self.session.write(*(f"CH {channel.removeprefix('dac')} {_USER_LEVEL}" for channel in outputs))

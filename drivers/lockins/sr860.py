@@ -1,0 +1,79 @@
+"""Stanford Research Systems SR860, SR865 and SR865A, on GPIB, USB, Ethernet or RS-232."""
+
+from decimal import ROUND_DOWN, ROUND_HALF_EVEN, Decimal
+from typing import ClassVar
+
+from lockfeed.controller.instruments.base import Output
+from lockfeed.drivers.lockins.base import Setting, ladder
+from lockfeed.drivers.lockins.stanford import StanfordDriver
+from lockfeed.drivers.transports.replies import parse_integer
+from lockfeed.drivers.transports.settings import BaudRate, LinkSettings
+
+_INPUT_RANGES_V = (1.0, 0.3, 0.1, 0.03, 0.01)
+
+
+class SR860Settings(LinkSettings):
+    baud_rate: BaudRate = 115_200
+
+
+def _three_digits(volts: float, finest_exponent: int, rounding: str) -> float:
+    value = Decimal(f"{volts:.12g}")
+    return float(value.quantize(Decimal(1).scaleb(max(value.adjusted() - 2, finest_exponent)), rounding))
+
+
+class SR860(StanfordDriver[SR860Settings]):
+    """Outputs `offset` and `aux_out1` to `aux_out4`; inputs `signal` and `aux_in1` to `aux_in4`."""
+
+    Settings = SR860Settings
+
+    model = identity_pattern = "SR860"
+    max_frequency_hz = 250e3
+    amplitude_range_v = (1e-6, 2.0)
+    time_constants_s = ladder(-6, (1, 3), 22)
+    # What it reads does not depend on its sensitivity, only on its input range.
+    full_scales_v = _INPUT_RANGES_V[::-1]
+
+    amplitude = Setting("SLVL {:.3g}", "SLVL?", 1e-8)
+    levels: ClassVar = {
+        "offset": (Setting("SOFF {:.4f}", "SOFF?", 1e-4), Output("V", (-5.0, 5.0), 1e-4)),
+        **{
+            f"aux_out{n + 1}": (
+                Setting(f"AUXV {n}, {{:.3f}}", f"AUXV? {n}", 1e-3),
+                Output("V", (-10.5, 10.5), 1e-3),
+            )
+            for n in range(4)
+        },
+    }
+    meters: ClassVar = {f"aux_in{n + 1}": f"OAUX? {n}" for n in range(4)}
+    xy_query, r_query = "SNAP? 0,1", "OUTP? 2"
+    overload_bits = 1 << 4  # input range; the others concern the display and the analog outputs
+
+    _dc_mode: int | None = None
+
+    def _identify(self) -> str:
+        return self.session.identify("Over Ethernet, use TCPIP::address::INSTR or port 23.")
+
+    def nearest(self, channel: str, value: float) -> float:
+        if channel == "offset":
+            return _three_digits(value, -4, ROUND_HALF_EVEN)
+        return super().nearest(channel, value)
+
+    def amplitude_below(self, volts: float) -> float:
+        return _three_digits(volts, -9, ROUND_DOWN)
+
+    def _configure(self, time_constant_s: float) -> None:
+        if self._dc_mode is None:  # it suits the user's wiring, so it is only put back after a restart
+            self._dc_mode = self._ask("REFM?", parse_integer)
+        self.select_harmonic(1)
+        self._choose(REFM=self._dc_mode, RSRC=0, PHAS=0, IVMD=0, ISRC=0, ICPL=0, SYNC=0, ADVFILT=0, SCAL=0)
+        self._choose(OFSL=3, OFLT=self.time_constants_s.index(time_constant_s))
+
+    def set_full_scale(self, volts: float) -> None:
+        self._choose(IRNG=_INPUT_RANGES_V.index(volts))
+
+
+class SR865A(SR860):
+    """The SR860 up to 4 MHz. Also drives an SR865, which reaches 2 MHz."""
+
+    model, identity_pattern = "SR865A", "SR865"
+    max_frequency_hz = 2e6
