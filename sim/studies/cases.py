@@ -62,7 +62,10 @@ def select(series: Sequence[Series], **labels: float | str) -> list[Series]:
 
 
 def _single(traces: Array, experiment: Experiment) -> Columns:
-    return {"x0": traces[0]}
+    """Every step at first, where the fast settings act, and then every tenth."""
+    t = experiment.times
+    kept = (t <= 200) | (t % 10 == 0)
+    return {"t": t[kept], "x0": traces[0, kept]}
 
 
 def _spread(traces: Array, experiment: Experiment) -> Columns:
@@ -106,7 +109,7 @@ def _lock_in(
 
 
 def _tuning_grid(amplitudes: Sequence[float], gains: Sequence[float]) -> list[Case]:
-    clean = Experiment()
+    clean = Experiment(stride=1)
     loops = [
         _lock_in(method, clean, -5.0, amplitude, gain, period)
         for amplitude in amplitudes

@@ -12,10 +12,10 @@ from lockfeed.sim.studies.closed_loop import VERTEX
 
 # Okabe and Ito's colours, which colour-blind readers can tell apart.
 _STYLES: dict[str, dict[str, Any]] = {
-    "lif1": {"label": "LiF-I", "color": "#555555"},
+    "lif1": {"label": "LiF-I", "color": "#bbbbbb"},
     "lif2": {"label": "LiF-II", "color": "#0072b2"},
     "auto": {"label": "auto", "color": "#d55e00"},
-    "auto-adaptive": {"label": "auto, adaptive", "color": "#e69f00"},
+    "auto-adaptive": {"label": "auto, adaptive", "color": "#cc79a7"},
     "epsilon-first": {"label": "ε-first", "color": "#555555", "linestyle": "--"},
     "bts": {"label": "Bootstrap Thompson", "color": "#009e73", "linestyle": "--"},
 }
@@ -57,7 +57,8 @@ def _tuning_grid(series: Sequence[Series], key: str, symbol: str, title: str) ->
             for one in select(series, **{key: value, "period": period}):
                 _trace(axes, one)
             axes.axhline(VERTEX, label="optimum", **_OPTIMUM)
-            axes.set(ylim=(-8, 18), xticks=[0, 4000, 8000])
+            axes.set(xscale="log", xlim=(4, 10_000), ylim=(-11, 18), yticks=[-5, 5, 15])
+            axes.minorticks_off()
         row[0].set_ylabel("setpoint x₀")
     for axes in panels[-1]:
         axes.set_xlabel(_STEP)
@@ -70,8 +71,8 @@ def _tuning_grid(series: Sequence[Series], key: str, symbol: str, title: str) ->
 def _trace(axes: Axes, series: Series) -> None:
     t, x0, style = series.columns["t"], series.columns["x0"], _style(series)
     if series.labels["method"] == "lif1":
-        # Light, since a fast oscillation fills the panel.
-        style |= {"linewidth": 0.8, "color": "0.6", "drawstyle": "steps-post"}
+        # Wide, so that it shows where LiF-II lies on top of it.
+        style |= {"linewidth": 3, "drawstyle": "steps-post"}
     axes.plot(t, x0, **style)
     if not abs(x0[-1]) < 100:
         box = {"facecolor": "white", "edgecolor": "none", "pad": 1.5}
@@ -108,7 +109,7 @@ def drift_figure(series: Sequence[Series]) -> Figure:
     figure, panels = _panels(f"Study 3: a moving optimum. Lines are means; {_BANDS}", 3, 1, 8.5)
     landscape, path, error = panels.flat
     t, optimum = series[0].columns["t"], series[0].columns["optimum"]
-    x = np.linspace(-22, 40, 400)
+    x = np.linspace(-10, 40, 400)
     for shade, vertex in zip(np.linspace(0.85, 0.35, 11), optimum[t % 1000 == 0], strict=True):
         landscape.plot(x, -2 * (x - vertex) ** 2, color=str(shade), linewidth=0.8)
     for one in series:
