@@ -51,7 +51,7 @@ def _drift(per_s: float, unit: str, duration_s: float) -> str:
     size_s, name = next((u for u in ((3600, "h"), (60, "min")) if duration_s >= u[0]), (1, "s"))
     if not math.isfinite(per_s):
         return _UNKNOWN
-    return f"{_quantity(per_s * size_s, unit)}{'/' if unit else ' per '}{name}"
+    return f"{_quantity(per_s * size_s, unit)}/{name}"
 
 
 def _flatten(key: str, value: object) -> Iterator[tuple[str, str]]:

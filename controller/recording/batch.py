@@ -103,6 +103,7 @@ class Packer:
             np.concatenate([part.time_s for part in piece], out=values[0, start:column])
             np.concatenate([part.signal for part in piece], out=values[1, start:column])
             np.concatenate([part.output for part in piece], axis=1, out=values[2:-1, start:column])
+        give_way()
         stops = [start for _, start in starts[1:]]
         np.subtract(values[0, 1:], values[0, :-1], out=values[-1, 1:])
         values[-1, stops] = np.nan

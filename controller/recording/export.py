@@ -4,7 +4,7 @@ import csv
 import json
 import os
 import re
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from itertools import chain
 from pathlib import Path
 from typing import Any
@@ -23,7 +23,9 @@ def _heading(name: str, unit: str) -> str:
     return _FORMULA.sub(r"\1'", f"{name} ({unit})" if unit else name)
 
 
-def _write_csv(parts: Iterator[Table], path: Path) -> int:
+def write_csv(tables: Iterable[Table], path: Path) -> int:
+    """Write tables with the same columns, end to end. Returns the number of rows."""
+    parts = iter(tables)
     first, rows = next(parts), 0
     header = [_heading(name, unit) for name, unit in first.units.items()]
     # Excel needs the byte-order mark to read "µm"; other programs are happier without.
@@ -33,7 +35,7 @@ def _write_csv(parts: Iterator[Table], path: Path) -> int:
         writer.writerow(header)
         for part in chain([first], parts):
             writer.writerows(zip(*(column.tolist() for column in part.values()), strict=True))
-            rows += len(part["time"])
+            rows += len(next(iter(part.values())))
     return rows
 
 
@@ -96,7 +98,7 @@ def export(
     parts = (recording.iter_samples if samples else recording.iter_updates)(start_s, stop_s)
     with new_file(path) as scratch:
         if suffix == ".csv":
-            return _write_csv(parts, scratch)
+            return write_csv(parts, scratch)
         try:
             return _write_hdf5(recording, "samples" if samples else "updates", parts, scratch)
         except RuntimeError as error:

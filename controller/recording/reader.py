@@ -16,6 +16,7 @@ from lockfeed.controller.recording import queries
 from lockfeed.controller.recording.overview import Overview
 from lockfeed.controller.recording.source import reading
 from lockfeed.controller.recording.table import Table, channels, join
+from lockfeed.controller.settings.spelling import suggest
 from lockfeed.controller.states import LockState
 from lockfeed.controller.telemetry import AxisInfo, EventKind, RunInfo
 
@@ -144,7 +145,7 @@ class Recording:
         Spikes show even where the rows that held them were thinned out.
         """
         if column not in self._channels:
-            raise SettingsError(f"There is no column {column!r}", f"Choose from {', '.join(self.units)}.")
+            raise SettingsError(f"There is no column {column!r}", suggest(column, self.units))
         if bins < 1:
             raise SettingsError(f"An overview cannot have {bins} bins", "Ask for at least one.")
         low_s, high_s = _range_s(start_s, stop_s)
@@ -154,6 +155,25 @@ class Recording:
             if low_s >= high_s:
                 return Envelope(*np.empty((3, 0)))
             return Overview(db, self._channels[column], low_s, high_s, bins).envelope()
+
+    def export(
+        self,
+        out: str | os.PathLike[str],
+        *,
+        samples: bool = False,
+        start_s: float | None = None,
+        stop_s: float | None = None,
+    ) -> int:
+        """Write a row for each update, or each raw sample, to a new .csv or .h5 file. Returns how many."""
+        from lockfeed.controller.recording.export import export
+
+        return export(self, out, samples, start_s, stop_s)
+
+    def report(self, out: str | os.PathLike[str]) -> None:
+        """Write one self-contained page about the run to a new .html file."""
+        from lockfeed.controller.analysis.report import write_report
+
+        write_report(self, out)
 
     def _units_of(self, stream: str) -> dict[str, str]:
         return {name: channel.unit for name, channel in self._channels.items() if channel.stream == stream}

@@ -3,6 +3,7 @@
 import json
 import shutil
 import sqlite3
+import time
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from datetime import datetime
@@ -24,6 +25,8 @@ Row = Sequence[object]
 # Raw samples and updates may each take this share of the space that was free at the start.
 _SHARE_OF_DISK = 0.25
 _WAL_BYTES = 64_000_000
+# A checkpoint forces data onto the disk and into the main file, which bounds the loss in a power cut.
+_CHECKPOINT_S = 30.0
 
 
 def timestamp() -> str:
@@ -96,6 +99,8 @@ class Store:
             self._write_samples(batch, samples)
             self._insert("summaries", summaries)
         self._samples, self._updates = samples, updates
+        if time.monotonic() > self._checkpoint_due_s:
+            self._checkpoint()
 
     def limits_reached(self) -> list[str]:
         """What is no longer kept whole, in words."""
@@ -120,6 +125,7 @@ class Store:
             self._db.close()
 
     def _checkpoint(self) -> None:
+        self._checkpoint_due_s = time.monotonic() + _CHECKPOINT_S
         with suppress(sqlite3.OperationalError):
             self._db.execute("PRAGMA wal_checkpoint")
 

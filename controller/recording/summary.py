@@ -35,6 +35,7 @@ def _bins(values: NDArray[np.float64], width_s: float) -> list[_Bin]:
     numbers = np.floor(time_s / width_s)
     starts = np.concatenate(([0], np.flatnonzero(numbers[1:] != numbers[:-1]) + 1))
     stops = np.append(starts[1:], len(time_s))
+    give_way()
     data = np.empty((len(starts), 4, len(channels)))
     data[:, 0] = np.fmin.reduceat(channels, starts, axis=1).T
     data[:, 1] = np.fmax.reduceat(channels, starts, axis=1).T
@@ -44,6 +45,7 @@ def _bins(values: NDArray[np.float64], width_s: float) -> list[_Bin]:
         valid = np.isfinite(channels[spoilt])
         data[:, 2, spoilt] = np.add.reduceat(np.where(valid, channels[spoilt], 0), starts, axis=1).T
         data[:, 3, spoilt] = np.add.reduceat(valid, starts, axis=1, dtype=float).T
+    give_way()
     columns = (numbers[starts].astype(int), time_s[starts], time_s[stops - 1], stops - starts)
     return list(map(_Bin, *(column.tolist() for column in columns), data))
 

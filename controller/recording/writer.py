@@ -89,7 +89,7 @@ class _Journal:
             self._store.write(batch, sorted([*gap, *self._events], key=lambda event: event.time_s))
         except (sqlite3.Error, OSError) as error:
             if self._gap_cause in ("", _TOO_SLOW):
-                self._warn(f"Cannot write the recording: {error}. The lock goes on; free some disk space.")
+                self._warn(f"Cannot write the recording: {error}. The lock goes on, and writing is retried.")
             self._gap_cause = str(error)
             return False
         self._events.clear()
@@ -189,6 +189,8 @@ class Recorder:
             journal.finish(packer.pack([]))
             self._remove_if_empty()
             self._done.set()
+            while not self._requests.empty():
+                self._requests.get().set()
 
     def _record(self, subscription: Subscription, packer: Packer, journal: _Journal) -> None:
         dropped, due_s, last = 0, 0.0, False
