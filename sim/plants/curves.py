@@ -19,7 +19,7 @@ MAX_LINE_LENGTH = 10_000
 
 # The first that fits wins, so a decimal comma is never taken for a separator. None is any run of spaces.
 _SEPARATORS = ("\t", ";", "|", None, ",")
-_COMMENT = re.compile(r"\s*(?:#(?![A-Z/]{3})|%|//|!)")  # but not a spreadsheet's #N/A
+_COMMENT = re.compile(r"\s*(?:#(?!N/A|[A-Z/0]+[!?])|%|//|!)")  # but not a spreadsheet's #N/A
 _HAS_NUMBER = re.compile(r"(?<!\w)[0-9]")
 _SAMPLE_LINES = 200
 # SCPI instruments write this, or 9.91e37, for a point that they could not measure.
@@ -41,6 +41,8 @@ def read_curve(
         chosen = _choose(columns, numeric, [_split(text, separator) for text in header])
         cells = list(_cells(rows, separator, numeric, chosen))
         mark = decimal or decimal_mark(cells, dot_is_likely=separator != ";")
+        if separator == "," and not columns and not (header and "," in header[-1]):
+            _refuse_split_decimals([cell for _, cell in cells])
         points = np.array([to_float(cell, mark, number) for number, cell in cells]).reshape(-1, 2)
         points = points[(np.abs(points) < _OVERLOAD).all(axis=1)]
         if not columns and _is_scan(points[:, 1]) and not _is_scan(points[:, 0]):
@@ -163,6 +165,16 @@ def _unreadable(number: int, text: str) -> ValueError:
     return ValueError(
         f"line {number} ({text[:60]!r}) is not a pair of numbers", "Correct or remove that line."
     )
+
+
+def _refuse_split_decimals(cells: list[str]) -> None:
+    """A single column of 1,25 and 1,5 looks like two of whole numbers, with repeats in the first."""
+    whole, decimals = cells[::2], cells[1::2]
+    if all(map(str.isdigit, decimals)) and "." not in "".join(whole) and len(set(whole)) < len(whole):
+        raise ValueError(
+            "it may be one column with decimal commas, or two of whole numbers",
+            "A curve needs x and the signal. If it has both, say so with columns = [1, 2].",
+        )
 
 
 def _is_scan(values: NDArray[np.float64]) -> bool:

@@ -58,6 +58,7 @@ REFUSED = {
     "1;1.250\n2;3.500\n3;2.125\n": "'1.250' on line 1 is ambiguous",
     "t,a,b\n1,5,7\n2,6,8\n3,4,9\n": r"3 columns hold numbers.*columns = \[1, 2\]",
     "y,x\n1,1\n5,2\n2,3\n": r"unclear which is x.*columns = \[2, 1\]",
+    "volts\n1,25\n1,5\n2,75\n3,5\n": "one column with decimal commas",
     "1," * 6000: "line 1 is longer",
     "PK\3\4\0\0\1": "not a text file",
 }
