@@ -147,9 +147,10 @@ class Actuators:
         The wait for the slew rate happens here, and a long pause earns no larger step. With
         `then_read`, returns that channel's reading straight after.
         """
-        before = self.guard.position
         admitted = self.guard.admit(values, interval_s)
-        needed_s = max([abs(a - b) / s for a, b, s in zip(admitted, before, self._slew_per_s, strict=True)])
+        rounded = [self._rounded(index, value) for index, value in enumerate(admitted)]
+        # Counted in rounded values, so that one step of a coarse output takes its time too.
+        needed_s = max([abs(a - b) / s for a, b, s in zip(rounded, self.sent, self._slew_per_s, strict=True)])
         self._clock.sleep_until(self._written_s + needed_s)
         self._written_s = self._clock.now_s()
         self.moved = True
@@ -159,8 +160,8 @@ class Actuators:
                 continue
             writes = []
             for index, name in owned:
-                self.sent[index] = value = self._rounded(index, admitted[index])
-                writes.append((name, value))
+                self.sent[index] = rounded[index]
+                writes.append((name, rounded[index]))
             if then_read and instrument is then_read.instrument:
                 joined = writes
                 continue

@@ -107,6 +107,7 @@ class Session:
                     "Give start = the value that the output has now, or give the instrument a readback.",
                 )
             self.actuators.guard.place(index, axis.start)
+            self.actuators.sent[index] = axis.start
             self.journal.warn(
                 f"start {index}",
                 f"{channel} cannot be read back, so the first write goes straight to start = {axis.start:g}",

@@ -1,5 +1,6 @@
 """What is promised to the hardware, seen from the instrument's side."""
 
+import itertools
 import math
 
 import numpy as np
@@ -70,6 +71,13 @@ def test_rounding_cannot_cross_a_limit(make_box, make_rig):
     assert final.state == "railed"
     assert max(box.written) == pytest.approx(4.9)
     assert box.value == pytest.approx(1.0)
+
+
+def test_one_step_of_a_coarse_output_keeps_the_slew_rate_too(make_box, make_rig):
+    box = make_box(step=0.1)
+    make_rig(box, max_slew=10, amplitude=0.4).move_to(2)
+    changes = [now for before, now in itertools.pairwise(box.log) if now[1] != before[1]]
+    assert np.diff([time_s for time_s, _ in changes]).min() >= 0.1 / 10 - 1e-9
 
 
 def test_every_kind_of_move_keeps_limits_and_slew(box, make_rig):
