@@ -4,9 +4,10 @@ from lockfeed.controller.errors import SettingsError
 from lockfeed.controller.loops.base import Loop, Station
 from lockfeed.controller.loops.lockin import LockinLoop
 from lockfeed.controller.loops.stepped import SteppedLoop
+from lockfeed.controller.loops.streamed import StreamedLoop
 
 # In order of preference.
-_LOOPS: tuple[type[Loop], ...] = (LockinLoop, SteppedLoop)
+_LOOPS: tuple[type[Loop], ...] = (LockinLoop, StreamedLoop, SteppedLoop)
 
 
 def make_loop(station: Station) -> Loop:

@@ -1,0 +1,334 @@
+"""NI multifunction DAQs, through the `nidaqmx` package."""
+
+import contextlib
+import math
+import re
+from collections.abc import Sequence
+from typing import Annotated, Any, Literal, cast
+
+import numpy as np
+from pydantic import AfterValidator, Field
+
+from lockfeed.controller.errors import InstrumentError, OverloadError, ReadingError
+from lockfeed.controller.instruments.base import Input, InstrumentSettings, Output
+from lockfeed.controller.instruments.streaming import Block, StreamingInstrument, StreamPlan
+from lockfeed.controller.settings.fields import AnyCase, Volts
+from lockfeed.controller.settings.spelling import suggest
+from lockfeed.drivers.ni_link import NiLink
+from lockfeed.drivers.ni_stream import NiStream, clock
+from lockfeed.drivers.transports.address import parse_address
+from lockfeed.drivers.transports.settings import Timeout
+
+_OUTPUTS = [f"ao{number}" for number in range(8)]
+_INPUTS = [f"ai{number}" for number in range(32)]
+_USUAL_RANGE_V = (-10.0, 10.0)
+_CODES = 2**16
+_READBACK_SAMPLES = 16
+# A measured output this near to the value sent is at that value, and the rest is the converters' error.
+_READBACK_ERROR_V = 0.02
+
+
+def _device(name: str) -> str:
+    if not re.fullmatch(r"[\w-]+", name.strip(), re.ASCII):
+        raise ValueError(f'{name!r} is not the name of a device. Give it as NI MAX shows it, like "Dev1"')
+    return name.strip()
+
+
+def _server(text: str) -> str:
+    with contextlib.suppress(ValueError):
+        if parse_address(text).kind == "socket":
+            return text.strip()
+    raise ValueError(
+        f'{text!r} is not the address of a server. Write it like "labpc:31763"; a device on this computer '
+        'needs only device = "Dev1"'
+    )
+
+
+def _loopbacks(wires: dict[str, str]) -> dict[str, str]:
+    wires = {output.strip().lower(): input.strip().lower() for output, input in wires.items()}
+    if not (wires.keys() <= {*_OUTPUTS} and {*wires.values()} <= {*_INPUTS}):
+        raise ValueError('it does not pair outputs with inputs. Write it like { ao0 = "ai8" }')
+    return wires
+
+
+class NiSettings(InstrumentSettings):
+    device: Annotated[str, AfterValidator(_device)] = Field("Dev1", description="Its name in NI MAX")
+    address: Annotated[str, AfterValidator(_server)] | None = Field(
+        None, description="HOST:PORT of an NI gRPC Device Server, for a device on another computer"
+    )
+    terminal: Annotated[Literal["default", "rse", "nrse", "diff", "pseudo-diff"], AnyCase] = Field(
+        "default", description="How the inputs are wired"
+    )
+    input_range: Annotated[Volts, Field(gt=0)] | None = Field(
+        None, description="The inputs' range each way from zero; by default the widest"
+    )
+    readback: Annotated[dict[str, str], AfterValidator(_loopbacks)] = Field(
+        default_factory=dict, description="Inputs wired to outputs, for a device that cannot read its own"
+    )
+    timeout: Timeout = 2.0
+
+
+class NiDaq(StreamingInstrument[NiSettings]):
+    """Outputs `ao0`, `ao1`, ... and inputs `ai0`, `ai1`, ..., in volts."""
+
+    Settings = NiSettings
+
+    def __init__(self, name: str, settings: NiSettings) -> None:
+        super().__init__(name, settings)
+        self.outputs = dict.fromkeys(_OUTPUTS, Output("V"))
+        self.inputs = dict.fromkeys(_INPUTS, Input("V"))
+        self._label = f"{name} ({settings.device})"
+        self._server = parse_address(settings.address) if settings.address else None
+        self._link = NiLink(self._label, self._server, settings.timeout, self._note_error)
+        self._present: list[str] = []
+        self._output_range = _USUAL_RANGE_V
+        self._widest_input = _USUAL_RANGE_V[1]
+        self._writers: dict[str, Any] = {}
+        self._reader: tuple[list[str], Any] | None = None
+        self._stream: NiStream | None = None
+        self._known: dict[str, float] = {}  # where outputs were left, while nothing casts doubt on it
+        self._unfit: InstrumentError | None = None
+
+    @property
+    def resource(self) -> str:
+        return f"DAQmx::{self._server.resource if self._server else 'local'}::{self.settings.device.lower()}"
+
+    def connect(self) -> str:
+        if self._unfit:
+            raise self._unfit
+        link, name = self._link, self.settings.device
+        link.open()
+        with link.translated():
+            names = link.optional(link.device_names)
+            if names is not None and name.lower() not in map(str.lower, names):
+                self._known.clear()
+                raise InstrumentError(
+                    f"{self.name}: NI-DAQmx has no device {name!r}",
+                    suggest(name, names) if names else "It sees none at all: check the cable and NI MAX.",
+                )
+            device = link.device(name)
+            self._learn_channels(device)
+            serial = link.optional(lambda: f"{device.serial_num:X}")
+            return f"NI,{link.optional(lambda: device.product_type) or 'DAQmx'},{serial or ''},{name}"
+
+    def _learn_channels(self, device: Any) -> None:
+        optional = self._link.optional
+        paths = optional(
+            lambda: device.ao_physical_chans.channel_names + device.ai_physical_chans.channel_names
+        )
+        self._present = [path.rpartition("/")[2] for path in paths] if paths else _OUTPUTS + _INPUTS
+        # Always the widest, since a change of range can move an output.
+        edges = optional(lambda: device.ao_voltage_rngs) or _USUAL_RANGE_V
+        self._output_range = low, high = min(edges), max(edges)
+        self.outputs = dict.fromkeys(_OUTPUTS, Output("V", (low, high), (high - low) / _CODES))
+        self._widest_input = max(optional(lambda: device.ai_voltage_rngs) or _USUAL_RANGE_V)
+        self.input_range = self.settings.input_range or self._widest_input
+        if self.input_range > self._widest_input:
+            raise InstrumentError(
+                f"{self._label} cannot take input_range = {self.input_range:g} V",
+                f"Give {self._widest_input:g} V or less.",
+            )
+
+    def prepare(self, outputs: Sequence[str], inputs: Sequence[str]) -> None:
+        with self._link.translated():
+            for channel in outputs:
+                self._writer(channel)
+
+    def check(self, outputs: Sequence[str], inputs: Sequence[str]) -> list[str]:
+        link = self._link
+        with link.translated():
+            for channel in {*outputs} - self._writers.keys():
+                with link.temporary_task() as task:
+                    self._add_outputs(task, [channel])
+                    link.optional(lambda: task.control(link.api.constants.TaskMode.TASK_RESERVE))
+            return [
+                f"{self.name}.{channel} cannot be measured, so a run with a max_slew ends if the device is "
+                f'lost. Wire it to a spare input and add readback = {{ {channel} = "ai…" }}.'
+                for channel in outputs
+                if self._measure(channel) is None
+            ]
+
+    def write(self, channel: str, value: float) -> None:
+        with self._link.translated():
+            self._writer(channel).write_one_sample(np.array([value]), self.settings.timeout)
+        self._known[channel] = value
+
+    def read(self, channel: str) -> float:
+        with self._link.translated():
+            channels, task = self._reading(channel)
+            values = np.empty(len(channels))
+            reader = self._link.api.stream_readers.AnalogMultiChannelReader(task.in_stream)
+            reader.verify_array_shape = False
+            reader.read_one_sample(values, self.settings.timeout)
+        value = float(values[channels.index(channel)])
+        if math.isnan(value):
+            raise ReadingError(f"{self.name}.{channel} read NaN", "Check the device and its input.")
+        if abs(value) >= self.input_range:
+            raise OverloadError(
+                f"{self.name}.{channel} is railed at ±{self.input_range:g} V",
+                "Attenuate the signal, or widen input_range.",
+            )
+        return value
+
+    def read_output(self, channel: str) -> float | None:
+        self._path(channel)
+        with self._link.translated():
+            measured, known = self._measure(channel), self._known.get(channel)
+        if measured is None or (known is not None and abs(measured - known) <= _READBACK_ERROR_V):
+            return known
+        return measured
+
+    def stream_rate(self, outputs: Sequence[str], inputs: Sequence[str], wanted_hz: float) -> float | None:
+        link = self._link
+        with link.translated(), link.temporary_task() as output, link.temporary_task() as input:
+            self._add_outputs(output, outputs)
+            self._add_inputs(input, inputs)
+            device = link.device(self.settings.device)
+            if link.optional(lambda: device.ao_samp_clk_supported) is False:
+                return None
+            # A task knows its own ceiling, which falls with the number of channels.
+            ceilings_hz = (
+                link.optional(lambda: output.timing.samp_clk_max_rate),
+                link.optional(lambda: input.timing.samp_clk_max_rate),
+            )
+            return clock(link, output, input, min([wanted_hz, *filter(None, ceilings_hz)]))
+
+    def open_stream(self, plan: StreamPlan) -> None:
+        link = self._link
+        self._release_tasks()
+        with link.translated():
+            self._require_held(plan.outputs)
+            output, input = link.task(), link.task()
+            self._add_outputs(output, plan.outputs)
+            self._add_inputs(input, plan.inputs)
+            if clock(link, output, input, plan.rate_hz) != plan.rate_hz:
+                raise InstrumentError(f"{self._label} no longer runs at {plan.rate_hz:g} samples/s")
+            self._stream = NiStream(link, output, input, self.settings.device, plan, self.settings.timeout)
+
+    def write_block(self, block: Block) -> None:
+        with self._link.translated():
+            cast(NiStream, self._stream).write(block)
+
+    def start_stream(self) -> None:
+        with self._link.translated():
+            cast(NiStream, self._stream).start()
+
+    def read_block(self, count: int) -> Block:
+        with self._link.translated():
+            return cast(NiStream, self._stream).read(count)
+
+    def stop_stream(self) -> None:
+        if not (stream := self._stream):
+            return
+        generated = None
+        if stream.started:
+            self._known.clear()
+            with contextlib.suppress(InstrumentError), self._link.translated():
+                generated = stream.generated()
+        for task in (stream.output, stream.input):
+            with contextlib.suppress(InstrumentError), self._link.translated():
+                task.stop()
+            self._link.clear(task)
+        self._stream = None
+        if stream.started and (values := stream.resting_values(generated)):
+            self._known = dict(zip(stream.plan.outputs, values, strict=True))
+
+    def close(self) -> None:
+        self.stop_stream()
+        self._release_tasks()
+        self._link.close()
+
+    def _note_error(self, code: int) -> None:
+        self._known.clear()
+        if self._stream:
+            self._stream.note_error(code)
+
+    def _require_held(self, outputs: Sequence[str]) -> None:
+        """Streaming changes tasks, which would jolt the actuator each time on a device that lets go."""
+        for channel in outputs:
+            measured, known = self._measure(channel), self._known.get(channel)
+            if measured is not None and known is not None and abs(measured - known) > 10 * _READBACK_ERROR_V:
+                self._unfit = InstrumentError(
+                    f"{self._label} does not keep its output between tasks: {channel} was set to "
+                    f"{known:.3g} V and measures {measured:.3g} V",
+                    'Check its load and any readback wire, or set mode = "stepped" under [loop].',
+                )
+                raise self._unfit
+
+    def _measure(self, channel: str) -> float | None:
+        """An output as an input sees it: through the user's wire, or one inside the device."""
+        link, wire = self._link, self.settings.readback.get(channel)
+        self._release_reader()
+        with link.temporary_task() as task:
+
+            def measure() -> float:
+                if wire:
+                    self._add_inputs(task, [wire], self._widest_input)
+                else:
+                    path = f"{self.settings.device}/_{channel}_vs_aognd"
+                    task.ai_channels.add_ai_voltage_chan(
+                        path, min_val=-self._widest_input, max_val=self._widest_input
+                    )
+                values = np.empty((1, _READBACK_SAMPLES))
+                reader = link.api.stream_readers.AnalogMultiChannelReader(task.in_stream)
+                reader.read_many_sample(values, _READBACK_SAMPLES, self.settings.timeout)
+                if not np.isfinite(values).any():
+                    raise InstrumentError(f"{self._label} measures NaN at {channel}", "Reset it in NI MAX.")
+                return float(np.nanmedian(values))
+
+            return measure() if wire else link.optional(measure)
+
+    def _writer(self, channel: str) -> Any:
+        if channel not in self._writers:
+            task = self._link.task()
+            self._add_outputs(task, [channel])
+            task.start()
+            writer = self._link.api.stream_writers.AnalogMultiChannelWriter(task.out_stream)
+            writer.verify_array_shape = False
+            self._writers[channel] = task, writer
+        return self._writers[channel][1]
+
+    def _reading(self, channel: str) -> tuple[list[str], Any]:
+        """A device runs one input task at a time, so this one takes in every channel that is asked for."""
+        if not (self._reader and channel in self._reader[0]):
+            channels = [*(self._reader[0] if self._reader else ()), channel]
+            self._release_reader()
+            task = self._link.task()
+            self._add_inputs(task, channels)
+            task.start()
+            self._reader = channels, task
+        return self._reader
+
+    def _release_reader(self) -> None:
+        if self._reader:
+            self._link.clear(self._reader[1])
+            self._reader = None
+
+    def _release_tasks(self) -> None:
+        self._release_reader()
+        while self._writers:
+            self._link.clear(self._writers.popitem()[1][0])
+
+    def _add_outputs(self, task: Any, channels: Sequence[str]) -> None:
+        keep = self._link.api.constants.AOIdleOutputBehavior.MAINTAIN_EXISTING_VALUE
+        low, high = self._output_range
+        for channel in channels:
+            added = task.ao_channels.add_ao_voltage_chan(self._path(channel), min_val=low, max_val=high)
+            # Devices that offer the choice may otherwise fall to zero when the task ends.
+            self._link.optional(lambda: setattr(added, "ao_idle_output_behavior", keep))  # noqa: B023
+
+    def _add_inputs(self, task: Any, channels: Sequence[str], range_v: float | None = None) -> None:
+        name = self.settings.terminal.upper().replace("-", "_")
+        terminal, range_v = self._link.api.constants.TerminalConfiguration[name], range_v or self.input_range
+        for channel in channels:
+            task.ai_channels.add_ai_voltage_chan(
+                self._path(channel), terminal_config=terminal, min_val=-range_v, max_val=range_v
+            )
+
+    def _path(self, channel: str) -> str:
+        if channel not in self._present:
+            others = (
+                ", ".join(name for name in self._present if name[:2] == channel[:2]) or "none of that kind"
+            )
+            raise InstrumentError(f"{self._label} has no channel {channel}", f"It has {others}.")
+        return f"{self.settings.device}/{channel}"
