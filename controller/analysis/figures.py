@@ -10,6 +10,7 @@ import matplotlib
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from numpy.typing import NDArray
 
 from lockfeed.controller.analysis.decimation import Envelope, EnvelopeBuilder
 from lockfeed.controller.analysis.findings import Findings
@@ -22,6 +23,7 @@ STATE_COLOURS = {
 }  # fmt: skip
 _INK, _PALE, _ALERT = "#1f5fa8", "#b9d3ee", "#d64545"
 _WIDTH_IN = 9.0
+_HUGE = 1e100  # a diverged run goes beyond what an axis can span
 _STYLE: Any = {
     "font.size": 9.5,
     "font.family": "sans-serif",
@@ -54,9 +56,13 @@ def _time_unit(found: Findings) -> tuple[float, str]:
     return next((unit for unit in units if duration_s >= 5 * unit[0]), (1, "s"))
 
 
-def _band(plot: Axes, envelope: Envelope, unit_s: float, colour: str, label: str = "") -> None:
-    time, low, high = envelope.time_s / unit_s, envelope.low, envelope.high
-    plot.fill_between(time, low, high, color=colour, linewidth=0.9, label=label)
+def _band(plot: Axes, envelope: Envelope, unit_s: float, colour: str) -> None:
+    low, high = np.clip((envelope.low, envelope.high), -_HUGE, _HUGE)
+    plot.fill_between(envelope.time_s / unit_s, low, high, color=colour, linewidth=0.9)
+
+
+def _on_log_scale(values: NDArray[np.float64]) -> NDArray[np.bool_]:
+    return (values > 1 / _HUGE) & (values < _HUGE)
 
 
 def _state_strip(plot: Axes, history: History, span_s: tuple[float, float], unit_s: float) -> None:
@@ -98,30 +104,32 @@ def _timeline(info: RunInfo, found: Findings) -> Figure | None:
 
 def _spectrum(info: RunInfo, found: Findings) -> Figure | None:
     frequency_hz, density = found.spectrum
-    if not (density > 0).any():
+    if not _on_log_scale(density).any():
         return None
     figure = Figure((_WIDTH_IN, 2.9), layout="constrained")
     plot = figure.subplots()
-    plot.loglog(frequency_hz, np.where(density > 0, density, np.nan), color=_INK, linewidth=0.9)
+    plot.loglog(frequency_hz, np.where(_on_log_scale(density), density, np.nan), color=_INK, linewidth=0.9)
     plot.set_xlim(frequency_hz[0], frequency_hz[-1])
     # A lock-in dithers far faster than it is read.
     dithers_hz = [] if info.mode == "lockin" else [axis.dither_hz for axis in info.axes]
-    for harmonic, style, label in ((1, "-", "dither, ω"), (2, ":", "2ω")):
+    for harmonic, label in ((1, "dither, ω"), (2, "2ω")):
         if lines := [harmonic * hz for hz in dithers_hz if 0 < harmonic * hz <= frequency_hz[-1]]:
-            plot.vlines(lines, 0, 1, "#e08a00", style, label, transform=plot.get_xaxis_transform(), zorder=1)
+            full_height = plot.get_xaxis_transform()
+            marks = plot.vlines(lines, 0, 1, "#e08a00", label=label, transform=full_height, zorder=1)
+            marks.set_linestyle("-" if harmonic == 1 else ":")
             plot.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=2, borderaxespad=0)
     plot.set(xlabel="frequency (Hz)", ylabel=_label("signal", f"{info.signal_unit or 1}/√Hz"))
     return figure
 
 
 def _allan(info: RunInfo, found: Findings) -> Figure | None:
-    if not (axes := [axis for axis in found.axes if (axis.allan.deviation > 0).any()]):
+    if not (axes := [axis for axis in found.axes if _on_log_scale(axis.allan.deviation).any()]):
         return None
     figure = Figure((_WIDTH_IN, 2.9), layout="constrained")
     plot = figure.subplots(subplot_kw={"xscale": "log", "yscale": "log"})
     lines = []
     for axis in axes:
-        tau_s, deviation, error = (column[axis.allan.deviation > 0] for column in axis.allan)
+        tau_s, deviation, error = (column[_on_log_scale(axis.allan.deviation)] for column in axis.allan)
         colour = _INK if len(axes) == 1 else None
         lines.append(plot.errorbar(tau_s, deviation, error, marker="o", markersize=3, color=colour))
     labels = [_label(axis.info.name, axis.info.unit) for axis in axes]

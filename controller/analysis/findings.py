@@ -139,7 +139,7 @@ class _Track:
         return np.where(self.lock >= 0, self._columns[name], np.nan)
 
     def allan(self, name: str) -> Allan:
-        whole = allan_deviation(self.time_s, self.locked(name))
+        whole = allan_deviation(self.time_s, self.locked(name), self.lock)
         if self._detail is None:
             return whole
         short = allan_deviation(self._detail["time"], self._detail[name])

@@ -25,13 +25,16 @@ class Allan(NamedTuple):
     error: NDArray[np.float64]  # roughly one sigma
 
 
-def _stretches(time_s: ArrayLike, values: ArrayLike) -> tuple[list[NDArray[np.float64]], float]:
+def _stretches(
+    time_s: ArrayLike, values: ArrayLike, lock: ArrayLike = 0
+) -> tuple[list[NDArray[np.float64]], float]:
     """The longest unbroken stretches, longest first, and their sample rate."""
     times, trace = np.asarray(time_s, float), np.asarray(values, float)
     good = np.flatnonzero(np.isfinite(trace))
     if len(good) < _LEAST_READINGS:
         return [], np.nan
-    breaks = np.flatnonzero(np.diff(times[good]) > _GAP_INTERVALS * np.median(np.diff(times))) + 1
+    gaps = np.diff(times[good]) > _GAP_INTERVALS * np.median(np.diff(times))
+    breaks = np.flatnonzero(gaps | (np.diff(np.broadcast_to(lock, trace.shape)[good]) != 0)) + 1
     starts, stops = np.append(0, breaks), np.append(breaks, len(good))
     longest = np.argsort(starts - stops, kind="stable")[:_MOST_STRETCHES]
     parts = [good[starts[i] : stops[i]] for i in longest if stops[i] - starts[i] >= _LEAST_READINGS]
@@ -59,9 +62,12 @@ def noise_spectrum(time_s: ArrayLike, values: ArrayLike, segment: int = 16_384) 
     return Spectrum(estimates[0][0][inner], np.sqrt(power[inner]))
 
 
-def allan_deviation(time_s: ArrayLike, values: ArrayLike) -> Allan:
-    """The overlapping Allan deviation in octaves, up to a quarter of the longest stretch."""
-    stretches, rate_hz = _stretches(time_s, values)
+def allan_deviation(time_s: ArrayLike, values: ArrayLike, lock: ArrayLike = 0) -> Allan:
+    """The overlapping Allan deviation in octaves, up to a quarter of the longest stretch.
+
+    The trace is also split wherever the number in `lock` changes, as a relock may be on another peak.
+    """
+    stretches, rate_hz = _stretches(time_s, values, lock)
     if not stretches:
         return Allan(np.empty(0), np.empty(0), np.empty(0))
     from allantools import oadev

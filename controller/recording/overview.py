@@ -109,7 +109,7 @@ class Overview:
         # Samples stored up to a time rise steadily within a chunk, and stand still between chunks.
         after = np.cumsum(heads[:, 2])
         stored = np.column_stack((after - heads[:, 2] + 1, after)).ravel()
-        before, until = np.interp((finest.start_s, finest.end_s), heads[:, :2].ravel(), stored)
+        before, until = (np.interp(t, heads[:, :2].ravel(), stored) for t in (finest.start_s, finest.end_s))
         return np.asarray(until - before + 2 < 0.95 * finest.rows / self._decimation)
 
     def _broken_at_gaps(self, envelope: Envelope) -> Envelope:

@@ -49,6 +49,7 @@ class SampleBudget:
         self.chunk_samples = int(min(max(self._stretch_bytes / self._sample_bytes, 1), _CHUNK_SAMPLES))
         self._kept: list[_Stretch] = []
         self._open = _Stretch(math.inf, 1, 0, 0)
+        self._writing = True
         self._number = 0
         self._used = 0
         self._lowest_rank = 0.0
@@ -63,14 +64,15 @@ class SampleBudget:
     def admit(self, samples: int) -> int | None:
         """The row id for the next chunk, or None if it is not to be written."""
         if self._open.size >= self._stretch_bytes:
-            if self._open.rank >= self._lowest_rank:
+            if self._writing:
                 heapq.heappush(self._kept, self._open)
             self._number += 1
             rank = (self._number & -self._number).bit_length() - 1
             self._open = _Stretch(rank, self._open.last_id + 1, self._open.last_id, 0)
+            self._writing = rank >= self._lowest_rank
         size = self._chunk_bytes + samples * self._sample_bytes
         self._open = self._open._replace(last_id=self._open.last_id + 1, size=self._open.size + size)
-        if self._open.rank < self._lowest_rank:
+        if not self._writing:
             return None
         self._used += size
         return self._open.last_id
@@ -81,8 +83,7 @@ class SampleBudget:
         while self._used > self._limit and self._kept:
             stretch = heapq.heappop(self._kept)
             self._used -= stretch.size
-            # The open stretch is written whole, so it must not fall below the bar halfway.
-            self._lowest_rank = max(self._lowest_rank, min(stretch.rank, self._open.rank))
+            self._lowest_rank = max(self._lowest_rank, stretch.rank)
             doomed.append((stretch.first_id, stretch.last_id))
             self.thinned = True
         return doomed
