@@ -48,6 +48,11 @@ def clear_frequency_hz(ceiling_hz: float) -> float:
 
 
 def choose_setup(lockin: LockIn[Any], settings: RigSettings) -> Setup:
+    if (sensitivity_v := settings.lockin.sensitivity or 0) > lockin.full_scales_v[-1]:
+        raise SettingsError(
+            f"lockin.sensitivity: {lockin.name} has no range of {sensitivity_v:g} V",
+            f"Give at most {lockin.full_scales_v[-1]:g} V, or leave it out.",
+        )
     peak = _peak(lockin, settings)
     frequency_hz = _frequency_hz(lockin, settings, peak)
     return Setup(frequency_hz, _time_constant_s(lockin, settings, frequency_hz), peak)

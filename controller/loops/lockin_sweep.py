@@ -11,7 +11,7 @@ _MAD_TO_SIGMA = 1.4826
 
 def integrate_slope(
     reached: NDArray[np.float64], slopes: NDArray[np.complex128], wanted: NDArray[np.float64]
-) -> list[float]:
+) -> NDArray[np.float64]:
     """The integral at `wanted` of slopes taken at `reached`. Their imaginary part is only noise.
 
     Integrated noise is a random walk, whose humps would pass for peaks. So stretches with no clear slope
@@ -19,11 +19,11 @@ def integrate_slope(
     """
     good = np.isfinite(slopes)
     if good.sum() < _WINDOW:
-        return [np.nan] * len(wanted)
+        return np.full(len(wanted), np.nan)
     order = np.argsort(reached[good], kind="stable")
     x, slopes = reached[good][order], slopes[good][order]
     sigma, window = _MAD_TO_SIGMA * np.median(np.abs(slopes.imag)), np.ones(_WINDOW)
     clear = np.convolve(slopes.real**2, window, "same") > 2 * (SIGNIFICANT * sigma) ** 2
     kept = slopes.real * (np.convolve(clear, window, "same") > 0)
     integral = np.concatenate([[0.0], np.cumsum(np.diff(x) * (kept[1:] + kept[:-1]) / 2)])
-    return np.where(good, np.interp(wanted, x, integral), np.nan).tolist()
+    return np.where(good, np.interp(wanted, x, integral), np.nan)

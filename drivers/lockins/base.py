@@ -155,7 +155,7 @@ class LockInDriver(LineInstrument[S], LockIn[S]):
     def _measure(self, query: str, parse: Callable[[str], T]) -> T:
         try:
             return self.session.query(query, parse)
-        except MissedReplyError:
+        except ReadingError:  # a restart also shows as a reply that is missing or empty
             self._verify(*self._expected)
             raise
 

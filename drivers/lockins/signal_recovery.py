@@ -8,6 +8,7 @@ from typing import ClassVar
 from lockfeed.controller.instruments.base import Output
 from lockfeed.drivers.lockins.base import LockInDriver, Setting, ladder
 from lockfeed.drivers.lockins.signal_recovery_link import SignalRecoverySession
+from lockfeed.drivers.transports.address import parse_address
 from lockfeed.drivers.transports.replies import parse_integer, parse_number, parse_numbers
 from lockfeed.drivers.transports.settings import Framing, LinkSettings
 
@@ -25,7 +26,7 @@ def _dacs(reach_v: float) -> dict[str, tuple[Setting, Output]]:
     return {f"dac{n}": (Setting(f"DAC. {n} {{:.3f}}", f"DAC. {n}", 5e-3), output) for n in range(1, 5)}
 
 
-def _parse_phasor(reply: str) -> complex:
+def parse_phasor(reply: str) -> complex:
     return complex(*parse_numbers(_DELIMITER.sub(",", reply), 2))
 
 
@@ -38,6 +39,8 @@ class SignalRecovery(LockInDriver[SignalRecoverySettings]):
     first_time_constant: ClassVar[int]
     #: Those of `ST` that mean an overload.
     overload_bits: ClassVar[int]
+    #: What ends a command on Ethernet or USB.
+    network_ending: ClassVar[str]
 
     dual_harmonic = True
     max_frequency_hz = 125e3
@@ -49,11 +52,18 @@ class SignalRecovery(LockInDriver[SignalRecoverySettings]):
     frequency = Setting("OF. {:.3f}", "OF.", 1e-3)
 
     def __init__(self, name: str, settings: SignalRecoverySettings) -> None:
+        if "write_termination" not in settings.model_fields_set:
+            address = parse_address(settings.address)
+            ending = "\r\n" if address.target.startswith("GPIB") else self.network_ending
+            settings = settings.model_copy(
+                update={"write_termination": "\r" if address.kind == "serial" else ending}
+            )
         super().__init__(name, settings)
-        self.session = SignalRecoverySession(self.link, nul=self.model == "7270")
+        self.session = SignalRecoverySession(self.link)
 
     def _identify(self) -> str:
-        return self.session.identify("A 7270 listens on port 50000, and serves one client at a time.")
+        on_ethernet = self.link.address.kind == "socket" and self.model == "7270"
+        return self.session.identify("It listens on port 50000." if on_ethernet else "")
 
     def _indexed(self, mnemonic: str) -> Setting:
         return Setting(f"{mnemonic} {{:d}}", mnemonic)
@@ -73,7 +83,7 @@ class SignalRecovery(LockInDriver[SignalRecoverySettings]):
         self._choose(SEN1=index, SEN2=index)
 
     def _demodulate(self) -> tuple[dict[int, complex], bool]:
-        return {n: self._measure(f"XY{n}.", _parse_phasor) for n in (1, 2)}, self._is_overloaded()
+        return {n: self._measure(f"XY{n}.", parse_phasor) for n in (1, 2)}, self._is_overloaded()
 
     def _magnitude(self) -> tuple[float, bool]:
         query = "MAG1." if self._measure("REFMODE", parse_integer) else "MAG."
@@ -87,6 +97,7 @@ class DSP7265(SignalRecovery):
     """On GPIB or RS-232."""
 
     model = identity_pattern = "7265"
+    network_ending = "\r\n"  # through a GPIB gateway
     first_time_constant = 7
     overload_bits = 1 << 4
     levels: ClassVar = _dacs(12.0)
@@ -101,6 +112,7 @@ class DSP7270(SignalRecovery):
     """On Ethernet, USB or RS-232."""
 
     model = identity_pattern = "7270"
+    network_ending = "\0"
     first_time_constant = 8
     overload_bits = 1 << 4 | 1 << 6  # output, input
     levels: ClassVar = _dacs(10.0)

@@ -27,12 +27,10 @@ _DONE, _DATA_READY = 0x01, 0x80
 
 
 class SignalRecoverySession(Session):
-    def __init__(self, link: Link, *, nul: bool) -> None:
-        """`nul`: whether this model ends commands with NUL on Ethernet and USB."""
+    def __init__(self, link: Link) -> None:
         super().__init__(link, "ID", r"^\d{4}")
-        self._serial = link.address.kind == "serial"
         self._polled = link.address.target.startswith("GPIB")
-        self._nul = nul and not (self._serial or self._polled)
+        self._nul = link.settings.write_termination == "\0"
         self._echo = False
         self._frame_end = _LINE_END
         self._status_bytes = 0
@@ -78,9 +76,8 @@ class SignalRecoverySession(Session):
             self._frame_end, self._status_bytes = _PROMPT if _PROMPT.search(tail) else _LINE_END, 0
 
     def _terminator(self) -> bytes:
-        if "write_termination" in self.link.settings.model_fields_set:
-            return self.link.settings.write_termination.encode()
-        return b"\0" if self._nul else b"\r" if self._serial or self._echo else b"\r\n"
+        # An echo shows RS-232, also behind a device server.
+        return b"\r" if self._echo else self.link.settings.write_termination.encode()
 
     def write(self, *commands: str) -> None:
         for command in commands:

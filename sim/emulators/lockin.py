@@ -76,7 +76,7 @@ class LockInDevice(LineDevice):
         y_sign: int | None = None,
         harmonic_phase: float = 0.0,
     ) -> None:
-        self._dither_gain = dither_gain
+        self.dither_gain = dither_gain
         self._y_sign = y_sign or self.default_y_sign
         self._harmonic_phase_deg = harmonic_phase
         self._demodulators = [Demodulator((plant.settings.seed, index)) for index in range(2)]
@@ -113,7 +113,7 @@ class LockInDevice(LineDevice):
 
     @property
     def _peak(self) -> float:
-        return math.sqrt(2) * self.amplitude_v * self._dither_gain
+        return math.sqrt(2) * self.amplitude_v * self.dither_gain
 
     def _signal(self) -> Signal:
         return Signal(self.plant, self._peak, self.frequency_hz, ac_coupled=self.ac_coupled)

@@ -59,6 +59,7 @@ class SR860(StanfordDevice):
 
     `greeting`: what a TCP client is sent first, as on port 23. `reply_ending`: a panel setting on RS-232.
     `advanced_filter`: whether `ADVFILT` is on at power-on. `zero_amplitude`: what `SLVL 0` reads back as.
+    `level_on`: the output that holds the actuator's first position, "offset" or "aux_out1".
     """
 
     identity = "Stanford_Research_Systems,SR860,002725,v1.51"
@@ -97,11 +98,14 @@ class SR860(StanfordDevice):
         reply_ending: str = "\n",
         advanced_filter: bool = True,
         zero_amplitude: float = 0.0,
+        level_on: str = "aux_out1",
         **options: Any,
     ) -> None:
         self._greeting, self.reply_ending = greeting, reply_ending
         self._advanced_filter, self._zero_amplitude_v = advanced_filter, zero_amplitude
         super().__init__(plant, link, **options)
+        if level_on == "offset":
+            self.offset_v, self.aux_v[0] = self.aux_v[0], 0.0
 
     def reset(self) -> None:
         super().reset()
