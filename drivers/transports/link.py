@@ -78,6 +78,11 @@ class Link:
     def deadline_s(self) -> float:
         return time.perf_counter() + self.timeout_s
 
+    def require_time(self, deadline_s: float) -> None:
+        """Call this in a loop that skips replies, so that an endless stream of them cannot hold it."""
+        if time.perf_counter() > deadline_s + self.timeout_s:
+            raise self._babbling()
+
     def write(self, data: bytes) -> None:
         try:
             self._opened().send(data)
@@ -112,8 +117,7 @@ class Link:
         """Discard and return what arrives until the line has been silent for `quiet_s`."""
         deadline_s = self.deadline_s() + quiet_s
         while self.streaming and self._receive(quiet_s):
-            if time.perf_counter() > deadline_s:
-                raise self._babbling()
+            self.require_time(deadline_s)
         return self.read_exactly(len(self._unread))
 
     def status_byte(self) -> int:

@@ -15,7 +15,6 @@ from lockfeed.drivers.transports.replies import parse_number
 
 T = TypeVar("T")
 
-_PADDING = b" \t\r\n\0"
 #: Tells an identity from a stale reading: it has a letter that no number has.
 _WORDS = r"(?i)^(?![-+]?(nan|n?inf)\b).*[a-df-z]"
 #: Tries at the identity beyond the two that must agree, for greetings and stale replies.
@@ -39,6 +38,9 @@ class Session:
 
     A protocol with other framing overrides `_send` and `_read_line`.
     """
+
+    #: Bytes around a reply that mean nothing.
+    padding = b" \t\r\n\0"
 
     def __init__(self, link: Link, identity_query: str = "*IDN?", identity_pattern: str = _WORDS) -> None:
         self.link = link
@@ -93,7 +95,7 @@ class Session:
 
         `parse` raises `ReadingError` for a reply that it cannot use.
         """
-        if self.link.peek().strip(_PADDING):
+        if self.link.peek().strip(self.padding):
             self.resynchronise()
         if self._fences_due is not None:
             self._fences_ahead = min(self._fences_due + _DUPLICATES, _MAX_BACKLOG)
@@ -119,6 +121,7 @@ class Session:
     def confirm(self) -> None:
         """Return once the instrument has taken in every command sent."""
         if self.unconfirmed:
+            self.link.drain()  # a doubled fence would otherwise pass for the next one
             self.resynchronise()
 
     def resynchronise(self) -> int:
@@ -131,8 +134,7 @@ class Session:
             deadline_s = self.link.deadline_s()
             while self._read_line(deadline_s) != self.identity:
                 strays += 1
-                if time.perf_counter() > deadline_s + self.link.timeout_s:
-                    raise self.link.error("it sends replies unasked", "Stop any continuous output.")
+                self.link.require_time(deadline_s)
             self._count_fences(1)
         self.unconfirmed = False
         self.heard_s = time.perf_counter()
@@ -149,9 +151,8 @@ class Session:
     def _await_reply(self, query: str) -> str:
         deadline_s = self.link.deadline_s()
         try:
-            reply = self._read_line(deadline_s)
-            while reply == self.identity and time.perf_counter() < deadline_s + self.link.timeout_s:
-                reply = self._read_line(deadline_s)
+            while (reply := self._read_line(deadline_s)) == self.identity:
+                self.link.require_time(deadline_s)
         except NoReplyError as error:
             problem = f"did not answer {query} within {self.link.timeout_s:g} s"
             remedy = "Check the command and the cable, or raise timeout."
@@ -166,7 +167,7 @@ class Session:
 
     def _is_doubtful(self, reply: str) -> bool:
         """Whether this may be an older query's reply: a duplicate can arrive after the next query left."""
-        if self.link.peek(poll=False).strip(_PADDING):
+        if self.link.peek(poll=False).strip(self.padding):
             return True
         self._replies += 1
         suspect = reply == self._last_reply or self.heard_s < self._wary_until_s
@@ -179,7 +180,6 @@ class Session:
 
     def _read_line(self, deadline_s: float) -> str:
         """The next line that is not blank. Raises `NoReplyError`."""
-        while not (line := self.link.read_until(self._reply_ending, deadline_s).strip(_PADDING)):
-            if time.perf_counter() > deadline_s + self.link.timeout_s:
-                raise self.link.error("it sends only blank lines", "Check the address.")
+        while not (line := self.link.read_until(self._reply_ending, deadline_s).strip(self.padding)):
+            self.link.require_time(deadline_s)
         return line.decode("ascii", "replace")

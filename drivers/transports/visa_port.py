@@ -4,6 +4,7 @@ import math
 import os
 import select
 import socket
+import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from functools import cache
@@ -19,6 +20,7 @@ from lockfeed.drivers.transports.settings import LinkSettings
 
 _SYSTEM_VISA = "Install NI-VISA or Keysight IO Libraries"
 _PACKAGES = {"GPIB": "gpib-ctypes", "USB": "pyusb libusb-package", "VICP": "pyvicp"}
+_LINGER_S = 0.1
 _LIST = "`lockfeed check --list` shows what VISA can see."
 
 
@@ -152,3 +154,12 @@ class SocketPort(VisaPort):
         if data := self._socket.recv(4096):
             return data
         raise OSError("the instrument closed the connection")
+
+    def close(self) -> None:
+        # A socket closed with a reply unread is reset, and the instrument may lose the last commands.
+        deadline_s = time.perf_counter() + min(self._timeout_s, _LINGER_S)
+        with suppress(OSError):
+            self._socket.shutdown(socket.SHUT_WR)
+            while (left_s := deadline_s - time.perf_counter()) > 0:
+                self.receive(left_s)
+        super().close()

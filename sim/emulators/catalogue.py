@@ -7,13 +7,12 @@ and takes `(plant, port, history, **options)`. Such a module imports optional pa
 
 import importlib
 import pkgutil
-import sys
 from collections.abc import Iterator
-from difflib import get_close_matches
 from pathlib import Path
 from typing import Any
 
 from lockfeed.controller.errors import SettingsError
+from lockfeed.controller.settings.spelling import suggest
 from lockfeed.sim.emulators.device import Device
 from lockfeed.sim.emulators.server import Emulator, WireEmulator
 from lockfeed.sim.plants.plant import Plant
@@ -31,14 +30,12 @@ def model_names() -> list[str]:
     return sorted(name for name, _ in _models())
 
 
-def find_model(model: str) -> Any:
+def _find_model(model: str) -> Any:
     wanted = model.strip().lower()
     for name, found in _models(wanted):
         if name == wanted:
             return found
-    near = get_close_matches(wanted, model_names(), 1)
-    guess = f"Did you mean {near[0]!r}? " if near else ""
-    raise SettingsError(f"there is no emulator {model!r}", f"{guess}The models: {', '.join(model_names())}.")
+    raise SettingsError(f"there is no emulator {model!r}", suggest(model, model_names()))
 
 
 def emulate(
@@ -54,11 +51,9 @@ def emulate(
 
     Its logs keep the latest `history` entries. `options` go to the model.
     """
-    kind = find_model(model)
+    kind = _find_model(model)
     if serial and "serial" not in kind.links:
         raise SettingsError(f"the {model} has no serial port", "Serve it on a TCP port.")
-    if serial and sys.platform == "win32":
-        raise SettingsError("Windows has no pseudo-terminals", "Serve the emulator on a TCP port.")
     plant = plant or Plant(PlantSettings(**kind.default_plant))
     if issubclass(kind, Device):
         return WireEmulator(kind(plant, "serial" if serial else "tcp", **options), port, history)
