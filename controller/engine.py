@@ -1,102 +1,122 @@
-"""The update law and supervisor behind `Seeker` and the three loops (a first, plain version)."""
+"""The update law and supervisor behind `Seeker` and the three loops: a Python face on the kernels."""
 
 import math
 from collections import deque
 from collections.abc import Sequence
 
+import numba
 import numpy as np
 from numpy.typing import NDArray
 
-from lockfeed.controller.engine_config import METHODS, EngineConfig
-from lockfeed.controller.errors import DivergenceError
-from lockfeed.controller.kernels import samples as k
-from lockfeed.controller.states import LockState
+from lockfeed.controller import lock_memory
+from lockfeed.controller.engine_config import EngineConfig
+from lockfeed.controller.errors import DivergenceError, SettingsError
+from lockfeed.controller.frequencies import dither_step
+from lockfeed.controller.kernels import blocks, commands, layout, report, samples
+from lockfeed.controller.kernels.jit import load
+from lockfeed.controller.kernels.layout import Memory
+from lockfeed.controller.kernels.status import STATES
+from lockfeed.controller.states import NOTICES, REASONS, LockState, Notice, Reason
 from lockfeed.controller.telemetry import Update
 
 __all__ = ["Engine", "EngineConfig"]
 
+_ARRAY = numba.float64[::1]
+_BACKLOG = 1000  # changes of state kept for a caller that never collects them
+_WORDS = {
+    "max": {"peak": "peak", "dip": "dip", "other": "min"},
+    "min": {"peak": "dip", "dip": "peak", "other": "max"},
+}
+
 
 class Engine:
+    """One lock. Everything that it will call is compiled by the time it is built.
+
+    Each source has its own pair of calls: `ask` and `tell` for samples, `ask_block` and `tell_block` for
+    blocks, `ask` and `tell_reading` for a hardware lock-in. A `tell` returns True when there is a new update
+    or state. `memory` is the whole state, for `kernels.samples`; `retune` replaces it.
+    """
+
     def __init__(self, config: EngineConfig) -> None:
-        self.state, self.reason = LockState.ACQUIRING, "started"
-        self._changes: list[tuple[LockState, str]] = []
-        self._blocks: deque[NDArray[np.float64]] = deque()
-        self.memory = np.zeros(k.WINDOW)
-        self._asked = 0
-        self.retune(config)
+        self.take = load(samples.take, _ARRAY, numba.float64)
+        self._digest = load(samples.digest, _ARRAY)
+        self._command = load(commands.command, _ARRAY, numba.int64, numba.float64)
+        self._report = load(report.report, _ARRAY, _ARRAY)
+        if config.source == "blocks":
+            self._fill = load(blocks.fill_block, _ARRAY, numba.float64[:, ::1], _ARRAY)
+            self._fold = load(blocks.fold_block, _ARRAY, _ARRAY, _ARRAY, numba.int64)
+        self.state, self.reason = LockState.ACQUIRING, ""
+        self._changes: deque[tuple[LockState, str]] = deque(maxlen=_BACKLOG)
+        self._notices: list[str] = []
+        self._noticed: set[str] = set()
+        self._tickets: deque[tuple[int, Memory]] = deque()
+        self._values = np.zeros(7 * config.axes + 2)
+        self._adopt(config, lock_memory.allocate(config))
+        self._set_frame(1.0)
+        self._lock["tour"]["active"] = bool(config.starts)
+        for name in ("slope", "slope_variance", "curvature", "curvature_variance"):
+            self._lock["reading"][name] = math.nan
+        self._lock["reading"]["slope"][config.axes :] = 0
         self.restart(config.start, "started")
-        k.tell(self.memory.copy(), 0.0)
-        k.setpoint(self.memory, 0)
+        self._changes.clear()
 
-    def retune(self, config: EngineConfig) -> None:
-        self.config, plan, n = config, config.plan(), config.axes
-        self.periods, self.block = plan.periods or (1.0,) * n, plan.frame
-        m = self.memory = np.concatenate([self.memory[: k.WINDOW], np.zeros(n * plan.frame)])
-        gain = 0.1 if config.gain is None else config.gain
-        m[:5] = n, METHODS.index(config.method), gain, 1 if config.goal == "max" else -1, plan.frame
-        low, high = zip(*config.limits, strict=True)
-        for at, values in (
-            (k.A, config.amplitude),
-            (k.LOW, low),
-            (k.HIGH, high),
-            (k.RATE, [1 / p for p in self.periods]),
-            (k.STEP, config.max_step or math.inf),
-            (k.Q, 0),
-        ):
-            m[at : at + n] = values
+    def _adopt(self, config: EngineConfig, memory: Memory) -> None:
+        lock_memory.write_settings(memory, config)
+        self.config, self.memory, self._lock = config, memory, lock_memory.record_of(memory)
+        self.outputs: Memory = self._lock["dither"]["output"][: config.axes]
+        self.setpoints: Memory = self._lock["dither"]["setpoint"][: config.axes]
 
-    def _get(self, at: int) -> tuple[float, ...]:
-        return tuple(self.memory[at : at + self.config.axes].tolist())
-
-    def _enter(self, state: LockState, reason: str) -> None:
-        if state != self.state:
-            self.state, self.reason = state, reason
-            self._changes.append((state, reason))
+    def _set_frame(self, ratio: float) -> None:
+        plan, dither = self.config.plan(), self._lock["dither"]
+        dither["frame"], dither["block"], self._lock["paper"]["cycle"] = plan.frame, plan.block, plan.cycle
+        self._command(self.memory, commands.NEW_FRAME, ratio)
 
     @property
     def setpoint(self) -> tuple[float, ...]:
-        return self._get(k.X)
+        """Where the dither is centred now."""
+        return tuple(self.setpoints.tolist())
+
+    @property
+    def periods(self) -> tuple[float, ...]:
+        """Samples per cycle. With none given, `auto` lengthens them for a lagging actuator, and says so."""
+        cycles = self._lock["settings"]["cycles"][: self.config.axes]
+        return tuple((self._lock["dither"]["frame"] / cycles).tolist())
+
+    @property
+    def block(self) -> int:
+        """Samples per update."""
+        return int(self._lock["dither"]["block"])
 
     def ask(self) -> list[float]:
-        if self.config.source == "readings":
-            return list(self.setpoint)
-        return [k.ask(self.memory, axis) for axis in range(self.config.axes)]
+        """The outputs for the next sample or reading; the same until it is told."""
+        return self.outputs.tolist()  # type: ignore[no-any-return]
 
     def tell(self, y: float) -> bool:
-        return k.tell(self.memory, float(y)) and self._judge()
-
-    def _judge(self) -> bool:
-        m, axes = self.memory, range(self.config.axes)
-        if not all(abs(x) < 1e100 for x in self.setpoint):
-            raise DivergenceError("The setpoint diverges", "Lower the gain.")
-        if m[k.HELD]:
-            return True
-        if not m[k.GOOD]:
-            self._enter(LockState.LOST, "no valid readings")
-        elif any(not m[k.LOW + i] + m[k.A + i] < m[k.X + i] < m[k.HIGH + i] - m[k.A + i] for i in axes):
-            self._enter(LockState.RAILED, "at a limit")
-        elif m[k.FRAMES] > 5 and all(
-            m[k.SIGN] * m[k.CURVE + i] < 0 and abs(m[k.MEAN + i]) < 0.5 for i in axes
-        ):
-            self._enter(LockState.LOCKED, "on the peak")
-        else:
-            self._enter(LockState.ACQUIRING, "off the peak")
-        return True
+        """Give the sample for the last `ask`. One that is not finite is skipped."""
+        return self.take(self.memory, y) and self.conclude()  # type: ignore[no-any-return]
 
     def ask_block(self, out: NDArray[np.float64]) -> None:
-        t = self._asked + 1 + np.arange(self.block)
-        self._asked += self.block
-        wave = np.cos(2 * np.pi * t / np.array(self.periods)[:, None])
-        out[:] = np.array(self.setpoint)[:, None] + np.array(self.config.amplitude)[:, None] * wave
-        self._blocks.append(wave)
+        """Fill `out`, of shape (axes, block), with the next outputs."""
+        if out.shape != (self.config.axes, self.block):
+            raise ValueError(f"A block has shape {(self.config.axes, self.block)}, not {out.shape}")
+        direct = out.dtype == np.float64 and out.flags.c_contiguous and out.flags.writeable
+        filled, ticket = out if direct else np.empty(out.shape), np.zeros(blocks.TICKET_LENGTH)
+        self._fill(self.memory, filled, ticket)
+        if not direct:
+            out[:] = filled
+        self._tickets.append((out.shape[1], ticket))
 
     def tell_block(self, y: NDArray[np.float64]) -> bool:
-        wave, a = self._blocks.popleft(), np.array(self.config.amplitude)
-        slope, curve = 2 * wave @ y / y.size / a, 8 * (2 * wave**2 - 1) @ y / y.size / a**2
-        return self.tell_reading(float(y.mean()), slope, curve, (), ())
+        """Give the samples of the oldest outstanding block. NaNs are skipped."""
+        y = np.ascontiguousarray(y, np.float64)
+        if not self._tickets or y.shape != (self._tickets[0][0],):
+            raise ValueError(f"No block of shape {y.shape} is next to be told")
+        self._fold(self.memory, y, self._tickets.popleft()[1], len(self._tickets))
+        return self.conclude()
 
     def drop_blocks(self) -> None:
-        self._blocks.clear()
+        """Forget the outstanding blocks."""
+        self._tickets.clear()
 
     def tell_reading(
         self,
@@ -106,40 +126,123 @@ class Engine:
         slope_sigma: Sequence[float],
         curvature_sigma: Sequence[float],
     ) -> bool:
-        m = self.memory
-        m[k.FRAMES] += 1
-        m[k.LEVEL], m[k.GOOD] = level, np.isfinite([slope, curvature]).any()
-        for axis, (s, c) in enumerate(zip(slope, curvature, strict=True)):
-            k.law(m, axis, float(s) if math.isfinite(s) else 0.0, float(c))
-        return self._judge()
+        """Give a lock-in's reading at the last `ask`, in the user's units. NaN means not measured."""
+        lock_memory.write_reading(
+            self._lock, level, np.array([slope, curvature, slope_sigma, curvature_sigma])
+        )
+        return self.conclude()
+
+    def conclude(self) -> bool:
+        """The second half of a `tell`, for a caller of `take` to call when that returns True."""
+        result = self._digest(self.memory)
+        if result & samples.NEWS:
+            self._collect()
+        return bool(result)
+
+    def _collect(self, words: str = "") -> None:
+        """Turn the kernels' log into words: ours, or those of the caller whose command it was."""
+        status, vocabulary = self._lock["status"], _WORDS[self.config.goal]
+        logged = int(status["logged"])
+        for entry in range(max(logged - layout.LOG_LENGTH, 0), logged):
+            state = STATES[status["log_state"][entry % layout.LOG_LENGTH]]
+            reason = Reason(status["log_reason"][entry % layout.LOG_LENGTH])
+            self.state, self.reason = state, words or REASONS[reason][1].format(**vocabulary)
+            self._changes.append((self.state, self.reason))
+        for notice in Notice:
+            if int(status["notices"]) >> notice & 1:
+                text = NOTICES[notice].format(period=max(self.periods), **vocabulary)
+                if text not in self._noticed:
+                    self._noticed.add(text)
+                    self._notices.append(text)
+        diverged = bool(self._lock["paper"]["diverged"])
+        status["logged"], status["notices"], status["news"] = 0, 0, diverged
+        if diverged and not words:
+            raise DivergenceError(
+                f"The setpoint diverges: a gain of {float(self._lock['settings']['gain']):g} is too high for "
+                f"{self.config.method} on this signal",
+                'Lower the gain, or use method "auto", which needs none.',
+            )
 
     def update(self, time_s: float, sample: int) -> Update:
-        unknown = (math.nan,) * self.config.axes
-        level, slope, curve = float(self.memory[k.LEVEL]), self._get(k.SLOPE), self._get(k.CURVE)
-        head = time_s, sample, self.state, level, math.nan
-        return Update(*head, self.setpoint, unknown, self._get(k.A), slope, unknown, curve, unknown)
+        """The latest estimates, in the user's units."""
+        self._report(self.memory, self._values)
+        *values, level, level_sigma = self._values.tolist()
+        axes = self.config.axes
+        rows = (tuple(values[first : first + axes]) for first in range(0, len(values), axes))
+        return Update(time_s, sample, self.state, level, level_sigma, *rows)
+
+    @property
+    def has_news(self) -> bool:
+        return bool(self._changes or self._notices)
+
+    def continue_saved(self, reason: str, notices: Sequence[str]) -> None:
+        """Take up a saved state that has been written into `memory`."""
+        lock_memory.check_indices(self.memory, self.config)
+        self.state, self.reason = STATES[self._lock["status"]["state"]], reason
+        self._noticed = set(notices)
 
     def transitions(self) -> list[tuple[LockState, str]]:
-        changes, self._changes = self._changes, []
+        """The changes of state since the last call, with their reasons."""
+        changes = list(self._changes)
+        self._changes.clear()
         return changes
 
     def notices(self) -> list[str]:
-        return []
+        """The warnings since the last call. Each is given once."""
+        notices, self._notices = self._notices, []
+        return notices
 
     def hold(self, reason: str) -> None:
-        self.memory[k.HELD] = 1
-        self._enter(LockState.HELD, reason)
+        """Freeze the setpoint. The dither and the estimates go on."""
+        if (self.state, self.reason) != (LockState.HELD, reason):
+            self._order(commands.HOLD, reason or "held")
 
     def resume(self) -> None:
-        if self.memory[k.HELD]:
-            self.memory[k.HELD] = 0
-            self._enter(LockState.ACQUIRING, "resumed")
+        self._order(commands.RESUME, "resumed")
 
     def restart(self, position: Sequence[float], reason: str) -> None:
-        m = self.memory
-        m[k.FRAMES] = 0
-        for i, x in enumerate(position):
-            m[k.OUT + i] = x
-            m[k.X + i] = min(max(x, m[k.LOW + i] + m[k.A + i]), m[k.HIGH + i] - m[k.A + i])
-        if not m[k.HELD]:
-            self._enter(LockState.ACQUIRING, reason)
+        """Acquire from a position where the output now rests with no dither. A hold stays."""
+        if len(position) != self.config.axes or not all(map(math.isfinite, position)):
+            raise SettingsError(f"Cannot restart from {position}", "Give one finite value for each axis.")
+        self.outputs[:] = position
+        self._order(commands.RESTART, reason or "restarted")
+
+    def _order(self, command: int, words: str) -> None:
+        self._command(self.memory, command, 0.0)
+        self._collect(words)
+
+    def retune(self, config: EngineConfig) -> None:
+        """Change the settings, all but `start`, with no jump. The lock and estimates stay where they hold."""
+        old, old_periods, old_memory = self.config, self.periods, self.memory
+        if (config.axes, config.source) != (old.axes, old.source):
+            raise SettingsError("The axes and the source cannot change during a lock", "Start a new one.")
+        memory = lock_memory.allocate(config)
+        same_dither = config.plan() == old.plan() and memory.size == old_memory.size
+        kept = memory.size if same_dither else layout.RECORD_WORDS
+        memory[:kept] = old_memory[:kept]
+        self._adopt(config, memory)
+        if not same_dither:
+            self._set_frame(old_periods[0] / config.plan().periods[0])
+        if config.amplitude != old.amplitude:
+            lock_memory.rescale(memory, np.divide(config.amplitude, old.amplitude))
+        self._ease(old, old_periods, changed=not same_dither or config.amplitude != old.amplitude)
+        if config.starts != old.starts:
+            self._lock["tour"] = 0
+            self._lock["tour"]["active"] = bool(config.starts)
+        if config.method != old.method or config.amplitude != old.amplitude:
+            self._command(memory, commands.NEW_LAW, 0.0)
+        if config.goal != old.goal or (config.starts and config.starts != old.starts):
+            self._order(commands.NEW_GOAL, "the goal changed")
+        self._order(commands.NEW_SETTINGS, "the settings changed")
+
+    def _ease(self, old: EngineConfig, old_periods: tuple[float, ...], changed: bool) -> None:
+        """Let the output go over to a new dither no faster than the old or the new one moves."""
+        config, dither = self.config, self._lock["dither"]
+        for axis, period in enumerate(self.periods):
+            limit = float(self._lock["settings"]["max_step"][axis])
+            if limit == math.inf:
+                self.outputs[axis] = np.clip(self.outputs[axis], *config.limits[axis])
+            if changed and config.source != "readings":
+                before = old.amplitude[axis] * dither_step(old_periods[axis])
+                limit = min(limit, max(before, config.amplitude[axis] * dither_step(period)))
+            dither["step_limit"][axis] = limit

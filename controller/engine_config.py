@@ -57,7 +57,7 @@ class EngineConfig:
     def plan(self) -> DitherPlan:
         """The dither frequencies and the length of an update."""
         if self.source == "readings":
-            return DitherPlan((), 1)
+            return DitherPlan((1,) * self.axes, cycle=1, frame=1, block=1)
         steps = self.max_step or (math.inf,) * self.axes
         return plan_dither(
             tuple(step / amplitude for step, amplitude in zip(steps, self.amplitude, strict=True)),

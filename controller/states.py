@@ -1,6 +1,6 @@
-"""The states of a lock."""
+"""The states of a lock, the one table of changes between them, and the words for each."""
 
-from enum import StrEnum
+from enum import IntEnum, StrEnum
 
 
 class LockState(StrEnum):
@@ -12,3 +12,104 @@ class LockState(StrEnum):
     RAILED = "railed"
     LOST = "lost"
     HELD = "held"
+
+
+class Trigger(IntEnum):
+    """What can change the state."""
+
+    RESTART = 0  # acquisition begins from a new place
+    SIGNAL = 1
+    SETTLE = 2
+    SLIP = 3
+    RAIL = 4
+    LOSS = 5
+    SEARCH = 6
+    HOLD = 7
+    RESUME = 8
+
+
+_S, _T = LockState, Trigger
+_ALWAYS = {_T.RESTART: _S.ACQUIRING, _T.LOSS: _S.LOST, _T.HOLD: _S.HELD}
+
+# Every change of state. A trigger that a state does not list changes nothing.
+TRANSITIONS: dict[LockState, dict[Trigger, LockState]] = {
+    _S.SEARCHING: {**_ALWAYS, _T.SIGNAL: _S.ACQUIRING},
+    _S.ACQUIRING: {**_ALWAYS, _T.SETTLE: _S.LOCKED, _T.RAIL: _S.RAILED, _T.SEARCH: _S.SEARCHING},
+    _S.LOCKED: {**_ALWAYS, _T.SLIP: _S.ACQUIRING, _T.RAIL: _S.RAILED},
+    _S.RAILED: {**_ALWAYS, _T.SLIP: _S.ACQUIRING, _T.SEARCH: _S.SEARCHING},
+    _S.LOST: {**_ALWAYS, _T.SIGNAL: _S.ACQUIRING, _T.SEARCH: _S.SEARCHING},
+    _S.HELD: {_T.HOLD: _S.HELD, _T.RESUME: _S.ACQUIRING},
+}
+
+
+class Reason(IntEnum):
+    """Why the state changed. Saved seekers hold these numbers: add at the end."""
+
+    RESTARTED = 0
+    NEXT_START = 1
+    BEST_START = 2
+    FOUND = 3
+    RETURNED = 4
+    SETTLED = 5
+    MOVED = 6
+    UNCURVED = 7
+    FREED = 8
+    WRAPPED = 9
+    AT_LIMIT = 10
+    LEVEL_GONE = 11
+    CURVATURE_GONE = 12
+    NO_READINGS = 13
+    NO_SIGNAL = 14
+    DIVERGED = 15
+    NOTHING_HERE = 16
+    WAITED = 17
+    HELD = 18
+    RESUMED = 19
+
+
+# {peak} becomes "peak" or "dip".
+REASONS: dict[Reason, tuple[Trigger, str]] = {
+    Reason.RESTARTED: (_T.RESTART, "started"),
+    Reason.NEXT_START: (_T.RESTART, "trying the next starting point"),
+    Reason.BEST_START: (_T.RESTART, "returning to the best {peak} found"),
+    Reason.FOUND: (_T.SIGNAL, "found a signal"),
+    Reason.RETURNED: (_T.SIGNAL, "the signal is back"),
+    Reason.SETTLED: (_T.SETTLE, "on the {peak}: no slope, and curvature of the right sign"),
+    Reason.MOVED: (_T.SLIP, "the {peak} moved away from the setpoint"),
+    Reason.UNCURVED: (_T.SLIP, "the curvature no longer shows a {peak}"),
+    Reason.FREED: (_T.SLIP, "the setpoint left the limit"),
+    Reason.WRAPPED: (_T.SLIP, "wrapped by one period, to stay inside the limits"),
+    Reason.AT_LIMIT: (_T.RAIL, "the setpoint is at a limit, and the signal improves beyond it"),
+    Reason.LEVEL_GONE: (_T.LOSS, "the signal level jumped, and the dither gets no response"),
+    Reason.CURVATURE_GONE: (_T.LOSS, "the response to the dither has vanished"),
+    Reason.NO_READINGS: (_T.LOSS, "no valid readings"),
+    Reason.NO_SIGNAL: (_T.LOSS, "no slope or curvature stands out of the noise"),
+    Reason.DIVERGED: (_T.LOSS, "the setpoint diverged: the gain is too high"),
+    Reason.NOTHING_HERE: (_T.SEARCH, "no slope or curvature stands out of the noise here"),
+    Reason.WAITED: (_T.SEARCH, "the signal did not come back"),
+    Reason.HELD: (_T.HOLD, "held"),
+    Reason.RESUMED: (_T.RESUME, "resumed"),
+}
+
+
+class Notice(IntEnum):
+    """Something that the user should know, though the state stays."""
+
+    INVERTED = 0
+    CURVES_AWAY = 1
+    TURNED = 2
+    LAGGING = 3
+    SLOWED = 4
+
+
+NOTICES: dict[Notice, str] = {
+    Notice.INVERTED: "The signal has a {dip} where a {peak} is sought: the detector may be inverted. "
+    'If so, set goal to "{other}".',
+    Notice.CURVES_AWAY: "At the limit the signal curves like a {dip}: the {peak} lies well beyond it, or the "
+    'detector is inverted. If inverted, set goal to "{other}".',
+    Notice.TURNED: "The response to the dither is inverted, as by a delay of half a period. "
+    "This is now corrected for; a lower dither frequency would avoid it.",
+    Notice.LAGGING: "The response lags the dither by over a quarter of a period, which turns the feedback of "
+    'this method round. Lower the dither frequency, or use method "auto".',
+    Notice.SLOWED: "The response lags the dither, so the dither period is now {period:g} samples.",
+}

@@ -7,6 +7,7 @@ this package, and a read-only install falls back on the user's cache folder, the
 
 import contextlib
 import functools
+import gc
 import getpass
 import hashlib
 import os
@@ -16,7 +17,8 @@ from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
-from numba.core import caching
+from llvmlite import binding as llvm
+from numba.core import caching, compiler
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -34,8 +36,13 @@ def kernel(function: F) -> F:
 
 
 def brief_kernel(function: F) -> F:
-    """A kernel that keeps the GIL, because winning it back can take far longer than the work."""
-    return _cached(function)
+    """A kernel that cannot allocate, and keeps the GIL: winning that back can take far longer than the work."""
+    return _cached(function, _nrt=False)
+
+
+def block_kernel(function: F) -> F:
+    """A kernel that cannot allocate, and is free of the GIL."""
+    return _cached(function, _nrt=False, nogil=True)
 
 
 def part(function: F) -> F:
@@ -53,11 +60,58 @@ def vector_part(function: F) -> F:
     return cast(F, numba.njit(fastmath={"reassoc", "contract"}, **_PART)(function))
 
 
-_PART = {"error_model": "numpy", "_nrt": False, "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+def load(function: Any, *types: Any) -> Callable[..., Any]:
+    """Compile or load a kernel now. The result skips Numba's check of types: the caller must keep to them."""
+    if types not in function.overloads:
+        collecting = gc.isenabled()
+        gc.disable()  # the compiler makes millions of objects and frees few
+        try:
+            function.compile(types)
+        finally:
+            if collecting:
+                gc.enable()
+    return cast(Callable[..., Any], function.overloads[types].entry_point)
 
 
-def _cached(function: F, nogil: bool = False) -> F:
-    dispatcher = numba.njit(nogil=nogil, error_model="numpy", no_cfunc_wrapper=True)(function)
+class _PartCompiler(compiler.Compiler):  # type: ignore[misc]
+    """Leaves optimisation and machine code to the kernel that a part ends up in.
+
+    Numba would do both for a part, again for the part's caller, and so on up, which more than doubles the
+    first start. Should a later Numba rename the two hooks, it only goes back to that.
+    """
+
+    def define_pipelines(self) -> Any:
+        library = self.state.library = self.state.targetctx.codegen().create_library("part")
+        finalize = getattr(library, "_finalize_final_module", None)
+
+        def finalize_without_code() -> None:
+            module = library._final_module
+            library._final_module = _only_variables(module)
+            finalize()
+            library._stub, library._final_module = library._final_module, module
+
+        library._optimize_final_module = lambda: None
+        library._finalize_final_module = finalize_without_code
+        return super().define_pipelines()
+
+
+def _only_variables(module: Any) -> Any:
+    """The one symbol that Numba looks up in a function that Python never calls: its environment."""
+    names = (variable.name for variable in module.global_variables if "NumbaEnv" in variable.name)
+    return llvm.parse_assembly("\n".join(f'@"{name}" = common global i64 0' for name in names))
+
+
+_PART = {
+    "error_model": "numpy",
+    "pipeline_class": _PartCompiler,
+    "_nrt": False,
+    "no_cpython_wrapper": True,
+    "no_cfunc_wrapper": True,
+}
+
+
+def _cached(function: F, **options: bool) -> F:
+    dispatcher = numba.njit(error_model="numpy", no_cfunc_wrapper=True, **options)(function)
     try:
         dispatcher._cache = _Cache(function)
     except RuntimeError:  # nowhere to write
@@ -71,8 +125,8 @@ def _announce() -> None:
 
 
 @functools.cache
-def _digest(folder: Path) -> str:
-    sources = b"".join(path.read_bytes() for path in sorted(folder.glob("*.py")))
+def _digest(folder: Path, pattern: str = "*.py") -> str:
+    sources = b"".join(path.read_bytes() for path in sorted(folder.glob(pattern)))
     return hashlib.sha256(sources).hexdigest()
 
 
@@ -101,8 +155,10 @@ class _Locator(caching._CacheLocator):  # type: ignore[misc]
     def get_cache_path(self) -> str:
         return str(self._folder)
 
-    def get_source_stamp(self) -> tuple[str, str]:
-        return _digest(Path(__file__).parent), _digest(self._py_file.parent)
+    def get_source_stamp(self) -> tuple[str, ...]:
+        kernels = Path(__file__).parent
+        # The table of states is compiled in as a constant.
+        return _digest(kernels), _digest(kernels.parent, "states.py"), _digest(self._py_file.parent)
 
     def get_disambiguator(self) -> str:
         return str(self._line)

@@ -1,79 +1,133 @@
-"""One sample at a time (a first, plain version)."""
+"""The lock, one sample at a time. These are what `Engine`, `Seeker` and compiled simulations call.
+
+`memory` is `Engine.memory`. From compiled code: x = ask(memory, axis), then tell(memory, y). `tell` is
+`take`, then `digest` when that asks for it, then `proceed`; Python calls those three itself, so that the
+large `digest` is compiled once for every source of readings.
+"""
 
 import math
 
-import numpy as np
-from numpy.typing import NDArray
+from lockfeed.controller.kernels.basics import assign, buffer
+from lockfeed.controller.kernels.demodulate import is_complete
+from lockfeed.controller.kernels.dither import advance, empty_window
+from lockfeed.controller.kernels.jit import brief_kernel, hot_part, part
+from lockfeed.controller.kernels.layout import (
+    BLOCKS,
+    HUGE,
+    LIF1,
+    LIF2,
+    READINGS,
+    SAMPLES,
+    WINDOW,
+    Memory,
+    Record,
+    view,
+)
+from lockfeed.controller.kernels.paper import apply_law
+from lockfeed.controller.kernels.reading import read_lock_in, read_window
+from lockfeed.controller.kernels.status import LOCKED
+from lockfeed.controller.kernels.supervisor import lose, supervise
+from lockfeed.controller.kernels.watch import STRAY_SAMPLES
+from lockfeed.controller.states import Reason
 
-from lockfeed.controller.kernels.jit import kernel
-
-Memory = NDArray[np.float64]
-AXES, METHOD, GAIN, SIGN, FRAME, TIME, HELD, COUNT, SUM, SQUARES, LEVEL, NOISE, FRAMES, GOOD = range(14)
-X, TARGET, A, LOW, HIGH, RATE, STEP, OUT, C1, C2, Q, SLOPE, CURVE, MEAN = range(16, 16 + 8 * 14, 8)
-WINDOW = 128
-
-
-@kernel
-def ask(m: Memory, axis: int) -> float:
-    x = m[X + axis] + m[A + axis] * math.cos(2 * math.pi * m[RATE + axis] * (m[TIME] + 1))
-    x = min(max(x, m[OUT + axis] - m[STEP + axis]), m[OUT + axis] + m[STEP + axis])
-    return float(min(max(x, m[LOW + axis]), m[HIGH + axis]))
-
-
-@kernel
-def setpoint(m: Memory, axis: int) -> float:
-    return float(m[X + axis])
-
-
-@kernel
-def move(m: Memory, i: int, step: float) -> None:
-    if not m[HELD]:
-        m[X + i] = min(max(m[X + i] + step, m[LOW + i] + m[A + i]), m[HIGH + i] - m[A + i])
-
-
-@kernel
-def law(m: Memory, i: int, slope: float, curve: float) -> None:
-    m[SLOPE + i] = slope
-    if math.isfinite(curve):
-        m[CURVE + i] += (curve - m[CURVE + i]) * max(0.1, 1 / m[FRAMES])
-    a, c, s = m[A + i], -m[SIGN] * m[CURVE + i], m[SIGN] * slope
-    step = s / c if c > 0 else np.sign(s) * a
-    m[MEAN + i] += 0.3 * (step / a - m[MEAN + i])
-    if m[METHOD] == 0:
-        move(m, i, min(max(0.3 * step, -a), a))
-    elif m[METHOD] == 1:
-        move(m, i, m[GAIN] * s * a / 2)
-    elif m[METHOD] == 3:
-        move(m, i, step)
+UPDATED, NEWS = 1, 2  # bits of what `digest` returns
+_BLIND_SAMPLES = 48  # bad ones in a row that end a lock
+_BLIND_READINGS = 5
 
 
-@kernel
-def tell(m: Memory, y: float) -> bool:
-    n, frame = int(m[AXES]), int(m[FRAME])
-    for i in range(n):
-        m[OUT + i] = ask(m, i)
-    m[TIME] += 1
-    if math.isfinite(y):
-        m[COUNT] += 1
-        m[SUM] += y
-        for i in range(n):
-            phase = 2 * math.pi * m[RATE + i] * m[TIME]
-            m[C1 + i] += y * math.cos(phase)
-            m[C2 + i] += y * math.cos(2 * phase)
-            slot = WINDOW + i * frame + int(m[TIME]) % frame
-            m[Q + i] += y * math.cos(phase) - m[slot]
-            m[slot] = y * math.cos(phase)
-            if m[METHOD] == 2 and m[TIME] > frame:
-                move(m, i, m[SIGN] * m[GAIN] * m[Q + i] / frame**2)
-    if m[TIME] % frame:
-        return False
-    m[GOOD] = m[COUNT] == frame
-    if m[GOOD]:
-        m[FRAMES] += 1
-        m[LEVEL] = m[SUM] / frame
-        for i in range(n):
-            law(m, i, 2 * m[C1 + i] / frame / m[A + i], 8 * m[C2 + i] / frame / m[A + i] ** 2)
-    m[COUNT] = m[SUM] = 0
-    for i in range(n):
-        m[C1 + i] = m[C2 + i] = 0
-    return True
+@hot_part
+def ask(memory: Memory, axis: int) -> float:
+    return float(view(memory).dither.output[axis])
+
+
+@hot_part
+def setpoint(memory: Memory, axis: int) -> float:
+    return float(view(memory).dither.setpoint[axis])
+
+
+@hot_part
+def tell(memory: Memory, y: float) -> None:
+    if _take(view(memory), y):
+        digest(memory)
+
+
+@hot_part
+def tell_law(memory: Memory, y: float) -> None:
+    """`tell` for LiF-I or LiF-II when only the setpoint matters: the same steps, with no estimate or state."""
+    lock = view(memory)
+    apply_law(lock, lock.settings.sign * y if abs(y) < HUGE else math.nan)
+    advance(lock)
+
+
+@brief_kernel
+def take(memory: Memory, y: float) -> bool:
+    """Take a sample. True if `digest` must follow."""
+    return _take(view(memory), y)
+
+
+@hot_part
+def _take(lock: Record, y: float) -> bool:
+    dither, watch, method = lock.dither, lock.watch, lock.settings.method
+    if abs(y) < HUGE:
+        y *= lock.settings.sign
+        watch.blind = 0
+        if not dither.unsettled:
+            buffer(lock, WINDOW)[dither.slot] = y
+        if watch.band > 0:
+            watch.strays = watch.strays + 1 if abs(y - watch.level) > watch.band else max(watch.strays - 2, 0)
+    else:
+        y = math.nan
+        watch.blind += 1
+    if method == LIF1 or method == LIF2:
+        apply_law(lock, y)
+    if dither.slot + 1 == dither.frame or watch.blind == _BLIND_SAMPLES or watch.strays == STRAY_SAMPLES:
+        return True
+    advance(lock)
+    return False
+
+
+@brief_kernel
+def digest(memory: Memory) -> int:
+    """Act on a full frame, a block or a lock-in's reading, and work out the next output."""
+    lock = view(memory)
+    source, watch, updated = lock.settings.source, lock.watch, False
+    if watch.strays >= STRAY_SAMPLES:
+        watch.strays, watch.band = 0, 0.0
+        if lock.status.state == LOCKED:
+            watch.shift = math.inf
+            lose(lock, Reason.LEVEL_GONE)
+    if source != SAMPLES or lock.dither.slot + 1 == lock.dither.frame:
+        lock.reading.elapsed += 1
+        updated = _read(lock)
+    if updated:
+        supervise(lock)
+        lock.reading.elapsed = 0
+    if watch.blind >= (_BLIND_READINGS if source == READINGS else _BLIND_SAMPLES):
+        lose(lock, Reason.NO_READINGS)
+    if source != BLOCKS:
+        advance(lock)
+    return int(UPDATED * updated + NEWS * lock.status.news)
+
+
+@part
+def _read(lock: Record) -> bool:
+    settings, dither, reading = lock.settings, lock.dither, lock.reading
+    if settings.source != BLOCKS:
+        reading.scale, reading.lead = dither.scale, 1
+        for i in range(settings.axes):
+            # LiF-II moves all through the frame.
+            midway = settings.method == LIF2 and settings.source == SAMPLES
+            reading.centre[i] = (
+                (lock.paper.began[i] + dither.setpoint[i]) / 2 if midway else dither.setpoint[i]
+            )
+        assign(lock.paper.began, dither.setpoint)
+    if settings.source == READINGS:
+        return lock.watch.blind == 0 and not dither.unsettled and read_lock_in(lock)
+    complete = is_complete(lock)
+    if complete:
+        read_window(lock)
+    lock.fit.carried += 1
+    # Samples from the next frame can fill the gaps, as long as the setpoint waits for them.
+    if complete or lock.fit.carried > 8 or settings.method == LIF1 or settings.method == LIF2:
+        empty_window(lock)
+    return complete

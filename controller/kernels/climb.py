@@ -1,0 +1,164 @@
+"""The steps of `auto`: Newton's, inside a trust region, with the level as a check.
+
+The region doubles while the slope keeps its direction and halves when it turns. A step that clearly lowers
+the level is taken half back. Until there is evidence of a signal, the setpoint stays on a short leash.
+"""
+
+import math
+
+from lockfeed.controller.kernels.basics import CLEAR, assign, clear, clip, distance, dot
+from lockfeed.controller.kernels.dither import move_to, rail_side
+from lockfeed.controller.kernels.jit import part
+from lockfeed.controller.kernels.layout import Record
+from lockfeed.controller.kernels.moves import take_step
+from lockfeed.controller.kernels.shape import along, cautious_stiffness, reach, resolve
+from lockfeed.controller.kernels.station import level_here, peak_evidence, slope_evidence
+from lockfeed.controller.kernels.status import LOCKED
+
+NARROWEST = 2.0  # amplitudes: the width assumed of a peak until more is known, and the first trust radius
+_EVIDENT = 4.0  # standard deviations
+_PATIENCE = 40.0  # frames without evidence
+_SMALLEST_DITHER = 0.2  # of the amplitude
+_DITHER_PER_SIGMA = 4.0
+
+
+@part
+def begin(lock: Record) -> None:
+    """Start an acquisition at the target, knowing nothing of the peak."""
+    climb = lock.climb
+    assign(climb.origin, lock.dither.target)
+    assign(climb.anchor, lock.dither.target)
+    climb.width = climb.radius = NARROWEST
+    climb.best_level, climb.lowest_level, climb.idle = -math.inf, math.inf, 0.0
+    climb.capped = climb.gentle = climb.sides = climb.probe = climb.rest = 0
+    climb.frames = climb.evident = climb.convex = 0
+    lock.tracker.started = lock.watch.armed = lock.status.streak = 0
+    lock.dither.scale = 1.0
+
+
+@part
+def weigh_progress(lock: Record) -> None:
+    """Note whether this frame gave evidence of a signal, and how wide the peak seems."""
+    climb, shape, reading = lock.climb, lock.shape, lock.reading
+    climb.frames += 1
+    level, variance = level_here(lock)
+    margin = CLEAR * math.sqrt(variance)
+    if level + margin < climb.lowest_level:
+        climb.lowest_level = level + margin
+    sloped = max(shape.slope_score, slope_evidence(lock)) > _EVIDENT
+    if not reading.silent and (sloped or max(shape.strongest_score, peak_evidence(lock)) > _EVIDENT):
+        assign(climb.anchor, reading.centre)
+        climb.idle, climb.evident = 0.0, climb.frames
+        climb.convex |= shape.strongest_score < -_EVIDENT
+    else:
+        pace = 10.0 if reading.silent else 1.0
+        # Having climbed to here, we may be on a flat top or a peak too weak to feel quickly.
+        climb.idle += pace / 16 if level - margin > climb.lowest_level or climb.sides == 2 else pace
+    if lock.status.state != LOCKED and climb.idle == 0:
+        travelled = 0.0
+        for i in range(lock.settings.axes):
+            for j in range(lock.settings.axes):
+                first = (reading.centre[i] - climb.origin[i]) / lock.settings.amplitude[i]
+                second = (reading.centre[j] - climb.origin[j]) / lock.settings.amplitude[j]
+                travelled += first * shape.metric[i, j] * second
+        climb.width = max(climb.width, math.sqrt(abs(travelled) / shape.largest) / 2)
+
+
+@part
+def out_of_patience(lock: Record) -> bool:
+    """Whether to give up here. Evidence that took long to come earns a long wait."""
+    climb = lock.climb
+    patience = _PATIENCE * 3.0 ** min(lock.search.returns, 6) + min(climb.evident, 4 * _PATIENCE)
+    return bool(climb.idle > patience and climb.probe == 0)
+
+
+@part
+def backtrack(lock: Record) -> bool:
+    """Go half way back to the best place if the level here is clearly lower."""
+    climb, reading, step = lock.climb, lock.reading, lock.scratch.step
+    level, variance = level_here(lock)
+    if math.isnan(level):
+        return False
+    gap = distance(lock, climb.best, reading.centre)
+    lower = level < climb.best_level - CLEAR * math.sqrt(variance + climb.best_variance)
+    if lower and gap > 1.5:
+        for i in range(lock.settings.axes):
+            step[i] = (climb.best[i] + reading.centre[i]) / 2
+        move_to(lock, step)
+        climb.radius, climb.capped = max(gap / 4, 1.0), 0
+        return True
+    surely = level - 2 * math.sqrt(variance)
+    if lower or gap < 0.5 or surely > climb.best_level - 2 * math.sqrt(climb.best_variance):
+        assign(climb.best, reading.centre)
+        climb.best_level, climb.best_variance = level, variance
+    return False
+
+
+@part
+def step_uphill(lock: Record) -> None:
+    climb, step, pinned = lock.climb, lock.scratch.step, lock.scratch.pinned
+    radius = _trust_radius(lock)
+    _plan_step(lock, radius)
+    # An axis pressed against its limit stays there, and the others do the best that they can without it.
+    blocked = False
+    for i in range(lock.settings.axes):
+        pinned[i] = lock.settings.wrap[i] == 0 and rail_side(lock, i, 1e-6) * step[i] > 0
+        blocked |= pinned[i] > 0
+    if blocked and lock.settings.axes > 1:
+        resolve(lock)
+        _plan_step(lock, radius)
+    if climb.idle > 0 and lock.status.state != LOCKED:
+        for i in range(lock.settings.axes):
+            slack = (climb.anchor[i] - lock.reading.centre[i]) / lock.settings.amplitude[i]
+            step[i] = clip(step[i], slack - climb.width, slack + climb.width)
+    if math.isfinite(dot(step, step)):
+        take_step(lock)
+    else:
+        lock.tracker.started = 0
+
+
+@part
+def _trust_radius(lock: Record) -> float:
+    climb, moved = lock.climb, lock.reading.moved
+    length, onward = math.sqrt(dot(moved, moved)), dot(moved, lock.shape.slope) > 0
+    if onward and climb.capped and length > 0.5 * climb.radius:
+        climb.radius *= 2
+    elif not onward and length > 1:
+        climb.radius = max(min(climb.radius, length) / 2, 1.0)
+    elif not climb.capped:
+        climb.radius += 0.1 * (NARROWEST - climb.radius)
+    return float(climb.radius if climb.gentle else max(climb.radius, reach(lock)))
+
+
+@part
+def _plan_step(lock: Record, radius: float) -> None:
+    shape, step, axes = lock.shape, lock.scratch.step, lock.settings.axes
+    clear(step)
+    lock.climb.capped = 0
+    stiffest = 0.0
+    for d in range(axes):
+        stiffest = max(stiffest, abs(shape.stiffness[d]) + shape.spread[d])
+    for d in range(axes):
+        slope = along(lock, d, 0)[0] + lock.reading.lead * along(lock, d, axes)[0]
+        length = slope / cautious_stiffness(shape, d)
+        if shape.stiffness[d] < -CLEAR * shape.spread[d] and abs(length) < 1:
+            length = 1.0 if length > -1e-3 else -1.0  # off the bottom of a trough, either way
+        # The peak is wider along a soft direction, so the region is too.
+        limit = radius * min(math.sqrt(stiffest / (abs(shape.stiffness[d]) + shape.spread[d])), 8.0)
+        lock.climb.capped |= abs(length) > limit
+        for i in range(axes):
+            step[i] += clip(length, -limit, limit) * shape.direction[d, i]
+
+
+@part
+def adapt_dither(lock: Record) -> None:
+    """Keep the dither a few times the setpoint's uncertainty.
+
+    Dither costs k a² / 4 of signal and a miss σ costs k σ² / 2, so their sum is least near a = σ. The
+    margin above that is what lets a new drift be noticed.
+    """
+    dither, variance = lock.dither, 0.0
+    for i in range(lock.settings.axes):
+        variance = max(variance, lock.shape.uncertainty[i] + (4 * lock.shape.drift[i]) ** 2)
+    wanted = _DITHER_PER_SIGMA * math.sqrt(variance) if lock.status.state == LOCKED else 1.0
+    dither.scale = clip(clip(wanted, 0.98 * dither.scale, 1.5 * dither.scale), _SMALLEST_DITHER, 1.0)

@@ -1,0 +1,93 @@
+"""How noisy a reading is, learnt as the lock runs.
+
+The residuals of the fit give the variance of one sample. Real noise is seldom white, so the scatter of the
+quadrature signals, which carry no information, gives the ratio of the noise at ω and at 2ω to that.
+"""
+
+import math
+
+from lockfeed.controller.kernels.basics import clip, dot
+from lockfeed.controller.kernels.jit import part
+from lockfeed.controller.kernels.layout import Record
+
+_MEMORY = 64  # frames
+_RATIO_MEMORY = 256.0  # values
+_RATIO_PRIOR = 4.0  # values' worth of belief in white noise
+_STILL = 0.3  # amplitudes; over a smaller move the slope accounts for the change of level
+
+
+@part
+def sample_variance(lock: Record) -> float:
+    """Learn from the fit, mark a frame far noisier than usual as disturbed, and return its variance."""
+    fit, noise, reading = lock.fit, lock.noise, lock.reading
+    if dot(reading.moved, reading.moved) > 1:
+        noise.freedom = min(noise.freedom, 2 * fit.freedom)  # the noise may differ here
+    limit = noise.variance * (2 + 6 * math.sqrt(2 / fit.freedom))
+    loud = noise.freedom > 0 and fit.variance > limit
+    reading.disturbed = loud and noise.alarm == 0
+    if loud and noise.alarm:
+        noise.freedom = 0
+    noise.alarm = 3 if reading.disturbed else max(noise.alarm - 1, 0)
+    noise.freedom = min(noise.freedom + fit.freedom, _MEMORY * fit.freedom)
+    value = limit if reading.disturbed else fit.variance
+    noise.variance += (value - noise.variance) * fit.freedom / noise.freedom
+    noise.variance = max(noise.variance, value / _MEMORY)  # against rounding, after a far larger value
+    if reading.disturbed:
+        return float(fit.variance)
+    return float(noise.variance * (1 + 4 / noise.freedom))  # few residuals may be small by chance
+
+
+@part
+def learn_ratio(ratio: Record, observed: float) -> None:
+    if ratio.count == 0:
+        ratio.value, ratio.count = 1.0, _RATIO_PRIOR
+    ratio.count = min(ratio.count + 1, _RATIO_MEMORY)
+    ratio.value += (clip(observed, 1e-6, 16 * ratio.value) - ratio.value) / ratio.count
+
+
+@part
+def colour(ratio: Record) -> float:
+    """The learnt ratio, or 1 while chance could explain it."""
+    if ratio.count == 0 or ratio.count * (ratio.value - 1) ** 2 < 12 * ratio.value:
+        return 1.0
+    return float(ratio.value)
+
+
+@part
+def learn_quadrature(
+    lock: Record, order: int, i: int, in_phase: float, quadrature: float, white: float
+) -> None:
+    """Compare the scatter of the quadrature signal at ω (order 0) or 2ω (order 1) with its white variance."""
+    noise = lock.noise
+    ratio = noise.curvature if order else noise.slope
+    deviation = quadrature - noise.quadrature[order, i]
+    noise.quadrature[order, i] += deviation / 4
+    # An error of phase leaks a strong signal into quadrature: that is no noise.
+    if not lock.reading.disturbed and dot(lock.reading.moved, lock.reading.moved) < 1:
+        leak = (0.1 * in_phase) ** 2 if order == 0 else 0.0
+        learn_ratio(ratio, deviation**2 * 7 / 8 / (white + leak))
+
+
+@part
+def learn_level(lock: Record, white: float) -> None:
+    """Learn the level's trend and wander from what the last move does not explain, and set its variance."""
+    noise, reading = lock.noise, lock.reading
+    change = reading.level_change - dot(reading.slope, reading.moved)
+    still = dot(reading.moved, reading.moved) < _STILL**2 and not reading.disturbed
+    if still and not math.isnan(change):
+        learn_ratio(noise.level, change**2 / (2 * white))
+        bound = 4 * math.sqrt(2 * white * noise.level.value)
+        rate = clip(change, -bound, bound) / (reading.elapsed * lock.dither.block)
+        noise.trend_count = min(noise.trend_count + 1, 16)
+        noise.trend += (rate - noise.trend) / noise.trend_count
+        noise.trend_square += (rate**2 - noise.trend_square) / noise.trend_count
+    reading.level_wander = 2 * white * max(colour(noise.level) - 1, 0.0)
+    reading.level_variance = white + reading.level_wander
+
+
+@part
+def steady_trend(lock: Record) -> float:
+    """The level's change per sample, if it is steady enough to subtract before the fit."""
+    noise = lock.noise
+    steady = noise.trend_count >= 6 and noise.trend**2 > 0.5 * noise.trend_square
+    return float(noise.trend) if steady else 0.0

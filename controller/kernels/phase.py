@@ -1,0 +1,149 @@
+"""How far the response lags the dither, at ω and at 2ω.
+
+A lag φ turns the ω phasor c + is to (slope) e^{iφ}. The slope has either sign, so the phasors give a line,
+and φ only to within half a turn. Actuators lag and do not lead, which picks the likelier half. The level
+settles the matter: if steps that the slope calls uphill keep lowering it, the half is changed.
+"""
+
+import math
+
+from lockfeed.controller.kernels.basics import clip
+from lockfeed.controller.kernels.dither import tabulate
+from lockfeed.controller.kernels.jit import part
+from lockfeed.controller.kernels.layout import AUTO, LIF1, LIF2, Record
+from lockfeed.controller.kernels.status import notify
+from lockfeed.controller.states import Notice
+
+_USUAL = 0.3 * math.pi  # the middle of the half turn taken first: from 36° of lead to 144° of lag
+_STRONG = 25.0  # squared signal to noise at which a phasor counts
+_TRUSTED = 400.0  # and beyond which it counts no more, so that no one frame decides
+_SLOW = 0.9  # radians of lag at which a longer period gains signal
+_TURN = 7.0  # log odds
+
+
+@part
+def _gather(phasor: Record, real: float, imag: float, variance: float) -> bool:
+    """Sum phasors until they stand out of the noise, then add their direction to the line."""
+    phasor.real += real
+    phasor.imag += imag
+    phasor.variance += variance
+    phasor.frames += 1
+    power = phasor.real**2 + phasor.imag**2
+    strong = power > _STRONG * phasor.variance
+    if strong:
+        weight = min(power / phasor.variance, _TRUSTED)
+        keep = 1 - weight / (4 * _TRUSTED)
+        phasor.line_real = keep * phasor.line_real + weight * (phasor.real**2 - phasor.imag**2) / power
+        phasor.line_imag = keep * phasor.line_imag + weight * 2 * phasor.real * phasor.imag / power
+        phasor.weight = keep * phasor.weight + weight
+    if strong or phasor.frames >= 64:
+        phasor.real = phasor.imag = phasor.variance = 0.0
+        phasor.frames = 0
+    return bool(strong)
+
+
+@part
+def _angle(phasor: Record, near: float, default: float) -> float:
+    """The line's angle closest to `near`; the default's if the line cannot be told from it."""
+    angle = default
+    length = math.hypot(phasor.line_real, phasor.line_imag)
+    if length > 0.5 * phasor.weight:
+        measured = math.atan2(phasor.line_imag, phasor.line_real) / 2
+        if math.sin(measured - default) ** 2 * length > 9:
+            angle = measured
+    return angle + math.pi * math.floor((near - angle) / math.pi + 0.5)
+
+
+@part
+def learn_lag(lock: Record, i: int, tone2: int, variance: float, variance2: float, off_peak: bool) -> None:
+    """Learn from one axis's phasors. On the peak, ω holds only pick-up and noise."""
+    fit, phase, cycles = lock.fit, lock.phase, lock.settings.cycles
+    news = off_peak and _gather(phase.first[i], fit.cosine[i], fit.sine[i], variance)
+    if tone2 < lock.settings.tones:
+        news |= _gather(phase.second[i], fit.cosine[tone2], fit.sine[tone2], variance2)
+    if not news:
+        return
+    near = phase.guide[i] or max(_USUAL, phase.lag[0] * cycles[i] / cycles[0] - 0.4 if i else 0.0)
+    lag = _angle(phase.first[i], near, 0.0) if phase.first[i].weight else phase.lag[i]
+    phase.lag2[i] = _angle(phase.second[i], 2 * lag, 2 * lag)
+    if abs(lag - phase.lag[i]) > 0.6:
+        lock.tracker.started = lock.station.frames = lock.climb.sides = 0
+    phase.lag[i] = lag
+    _allow_for_lag(lock)
+
+
+@part
+def _allow_for_lag(lock: Record) -> None:
+    settings, dither = lock.settings, lock.dither
+    dither.settle = 0
+    for i in range(settings.axes):
+        lag = lock.phase.lag[i]
+        if lag > 0.2:
+            delay = lag / (2 * math.pi) * dither.frame / settings.cycles[i]
+            dither.settle = max(dither.settle, int(1.5 * delay + 0.5))
+        if (settings.method == LIF1 or settings.method == LIF2) and lock.phase.first[i].weight > 2 * _TRUSTED:
+            if math.cos(lag) < 0:
+                notify(lock, Notice.LAGGING)
+
+
+@part
+def check_sign(lock: Record) -> bool:
+    """Weigh the change of level against what the slopes predicted. True if a lag was turned by half."""
+    reading, shape, phase = lock.reading, lock.shape, lock.phase
+    if math.isnan(reading.level_change) or lock.settings.tones == 0:
+        return False
+    predicted, variance = 0.0, 2 * reading.level_variance
+    for i in range(lock.settings.axes):
+        before, after = shape.last_slope[i] * reading.moved[i], shape.slope[i] * reading.moved[i]
+        predicted += (before + after) / 2
+        variance += (0.2 * (before + after)) ** 2 + (0.3 * (before - after)) ** 2
+    error = reading.level_change - predicted
+    worst = 0
+    for i in range(lock.settings.axes):
+        turned = error + (shape.last_slope[i] + shape.slope[i]) * reading.moved[i]
+        odds = (error**2 - turned**2) / (2 * (variance + 0.1 * min(error**2, turned**2)))
+        phase.doubt[i] = max(phase.doubt[i] + clip(odds, -3.0, 3.0), -_TURN)
+        if phase.doubt[i] > phase.doubt[worst]:
+            worst = i
+    if phase.doubt[worst] < _TURN:
+        return False
+    phase.lag[worst] += math.pi if phase.lag[worst] < math.pi - 0.6 else -math.pi
+    phase.guide[worst] = phase.lag[worst] or _USUAL
+    for i in range(lock.settings.axes):
+        phase.doubt[i] = 0.0
+    if math.cos(phase.lag[worst]) < 0 and lock.settings.method != LIF1 and lock.settings.method != LIF2:
+        notify(lock, Notice.TURNED)
+    _allow_for_lag(lock)
+    return True
+
+
+@part
+def forget_lines(lock: Record, ratio: float) -> None:
+    """The dither frequency has changed by this ratio: scale the lags as a delay would, and measure anew."""
+    phase = lock.phase
+    for i in range(lock.settings.axes):
+        phase.lag[i] *= ratio
+        phase.lag2[i] = 2 * phase.lag[i]
+        phase.guide[i] = phase.lag[i] if phase.lag[i] > _USUAL else 0.0
+        for phasor in (phase.first[i], phase.second[i]):
+            phasor.real = phasor.imag = phasor.variance = 0.0
+            phasor.line_real = phasor.line_imag = phasor.weight = 0.0
+    _allow_for_lag(lock)
+
+
+@part
+def slow_down(lock: Record) -> bool:
+    """Double a period that we chose ourselves if the actuator clearly cannot follow it."""
+    settings, dither = lock.settings, lock.dither
+    if settings.method != AUTO or 2 * dither.frame > settings.longest_frame:
+        return False
+    for i in range(settings.axes):
+        line = lock.phase.first[i]
+        sure = line.weight > 4 * _STRONG and math.hypot(line.line_real, line.line_imag) > 0.8 * line.weight
+        if sure and lock.phase.lag[i] > _SLOW:
+            dither.frame = dither.block = 2 * dither.frame
+            tabulate(lock)
+            forget_lines(lock, 0.5)
+            notify(lock, Notice.SLOWED)
+            return True
+    return False

@@ -1,0 +1,223 @@
+"""What follows from each reading: the estimate, the state, and the next setpoint.
+
+`locked` needs curvature of the right sign in every direction, proved by 2ω or by both flanks; a slope
+consistent with zero; and a setpoint clear of the limits, for several readings in a row. Only `auto` is
+steered from here. For the other methods the state is a report.
+"""
+
+import math
+
+from lockfeed.controller.kernels.basics import CLEAR, LIKELY, assign
+from lockfeed.controller.kernels.climb import (
+    adapt_dither,
+    backtrack,
+    begin,
+    out_of_patience,
+    step_uphill,
+    weigh_progress,
+)
+from lockfeed.controller.kernels.dither import move_to, rail_side
+from lockfeed.controller.kernels.flanks import note_flanks, start_probe
+from lockfeed.controller.kernels.jit import part
+from lockfeed.controller.kernels.layout import AUTO, NEWTON, READINGS, SAMPLES, Record
+from lockfeed.controller.kernels.newton import newton_step
+from lockfeed.controller.kernels.paper import check_swings, nudge
+from lockfeed.controller.kernels.phase import check_sign, slow_down
+from lockfeed.controller.kernels.search import search_on, start_search
+from lockfeed.controller.kernels.shape import describe
+from lockfeed.controller.kernels.station import add_reading, peak_evidence, slope_evidence
+from lockfeed.controller.kernels.status import ACQUIRING, HELD, LOCKED, LOST, RAILED, SEARCHING, fire, notify
+from lockfeed.controller.kernels.tour import tour_on
+from lockfeed.controller.kernels.tracker import track
+from lockfeed.controller.kernels.watch import Verdict, arm, inspect, learn_signal, weigh_level
+from lockfeed.controller.states import Notice, Reason
+
+_STREAK = 3  # readings
+_CENTRED = 0.25  # amplitudes from the peak, beyond what noise explains, to gain a lock
+_ASTRAY = 1.0  # and to lose it
+_NO_READINGS = Reason.NO_READINGS.value
+_LEVEL_GONE = Reason.LEVEL_GONE.value
+
+
+@part
+def supervise(lock: Record) -> None:
+    """Act on a new reading."""
+    settings, state = lock.settings, lock.status.state
+    add_reading(lock)
+    if state == SEARCHING:
+        search_on(lock)
+    elif state == LOST:
+        _wait(lock)
+    state = lock.status.state
+    if state == HELD or (state != SEARCHING and state != LOST and _present(lock)):
+        fresh = not lock.tracker.started
+        track(lock)
+        describe(lock)
+        if state != HELD:
+            _follow(lock, fresh)
+    if settings.method == NEWTON:
+        newton_step(lock)
+        check_swings(lock)
+    elif settings.method != AUTO and settings.source != SAMPLES:
+        for i in range(settings.axes):  # LiF-I, with one update as the period
+            nudge(lock, i, settings.gain * lock.reading.in_phase[i] / 2)
+        check_swings(lock)
+
+
+@part
+def lose(lock: Record, reason: Reason) -> None:
+    """Declare the signal lost, and hold the setpoint at the last good point."""
+    if lock.status.state == HELD or (lock.status.state == LOST and lock.status.reason == reason.value):
+        return
+    if lock.settings.method == AUTO:
+        move_to(lock, lock.watch.good if lock.watch.armed else lock.dither.setpoint)
+    lock.dither.scale = 1.0
+    lock.station.frames = lock.climb.probe = lock.watch.doubt = 0
+    fire(lock, reason)
+
+
+@part
+def _wait(lock: Record) -> None:
+    """In `lost`: look for the signal to come back, and search when it has taken too long."""
+    status, watch, settings = lock.status, lock.watch, lock.settings
+    status.waited += lock.dither.block * lock.reading.elapsed
+    if lock.paper.diverged:
+        return
+    weigh_level(lock)
+    if status.reason == _NO_READINGS or (status.reason == _LEVEL_GONE and watch.armed and watch.shift == 0):
+        watch.fading = lock.climb.idle = 0.0
+        fire(lock, Reason.RETURNED)
+    elif lock.station.frames > 1 and (slope_evidence(lock) > CLEAR or peak_evidence(lock) > LIKELY + 0.5):
+        width = lock.climb.width
+        begin(lock)
+        lock.climb.width = width
+        fire(lock, Reason.RETURNED)
+    elif settings.search and status.waited >= settings.hold_samples:
+        start_search(lock, lock.dither.target)
+        fire(lock, Reason.WAITED)
+
+
+@part
+def _present(lock: Record) -> bool:
+    """Check on the peak that we have had. False if this reading is not to be acted on."""
+    if not lock.watch.armed:
+        return True
+    verdict = inspect(lock)
+    if verdict == Verdict.MOVED:
+        width = lock.climb.width
+        begin(lock)
+        lock.climb.width = width
+        if lock.status.state == LOCKED:
+            fire(lock, Reason.MOVED)
+    elif verdict == Verdict.LEVEL_GONE:
+        lose(lock, Reason.LEVEL_GONE)
+    elif verdict == Verdict.CURVATURE_GONE:
+        lose(lock, Reason.CURVATURE_GONE)
+    elif verdict == Verdict.WAIT and lock.watch.doubt:
+        lock.dither.scale = 1.0
+    return verdict == Verdict.CALM or verdict == Verdict.MOVED
+
+
+@part
+def _follow(lock: Record, fresh: bool) -> None:
+    """In `acquiring`, `locked` and `railed`."""
+    climb, auto = lock.climb, lock.settings.method == AUTO
+    if lock.status.state != LOCKED and not fresh and check_sign(lock):
+        if auto and climb.best_level > -math.inf:
+            move_to(lock, climb.best)
+        begin(lock)
+        lock.station.frames = 0
+        return
+    weigh_progress(lock)
+    note_flanks(lock)
+    arrived = _judge(lock)
+    if not auto:
+        if lock.status.state == RAILED and out_of_patience(lock):
+            lose(lock, Reason.NO_SIGNAL)
+        return
+    locked = lock.status.state == LOCKED
+    hopeless = not locked and out_of_patience(lock)
+    if lock.tour.active and tour_on(lock, arrived, hopeless):
+        return
+    if hopeless:
+        _give_up(lock)
+    elif not climb.probe and (locked or not (backtrack(lock) or (not arrived and start_probe(lock)))):
+        step_uphill(lock)
+    if lock.settings.adaptive and lock.settings.source != READINGS:
+        adapt_dither(lock)
+    if not locked and slow_down(lock):
+        lock.tracker.started = lock.station.frames = 0
+
+
+@part
+def _judge(lock: Record) -> bool:
+    """Change between `acquiring`, `locked` and `railed`. True on a peak or against a limit."""
+    status, shape = lock.status, lock.shape
+    near, pressed = _at_limits(lock)
+    if status.state == RAILED:
+        if not near:
+            fire(lock, Reason.FREED)
+        return near
+    if pressed:
+        fire(lock, Reason.AT_LIMIT)
+        if shape.strongest_score < -CLEAR:
+            notify(lock, Notice.CURVES_AWAY)
+        return True
+    if status.state == LOCKED:
+        _keep_lock(lock)
+        return True
+    proved = lock.climb.sides == 2 or peak_evidence(lock) > CLEAR
+    arrived = proved and shape.weakest_score > 2.5 and shape.miss < _CENTRED and not lock.reading.silent
+    for i in range(lock.settings.axes):
+        arrived = arrived and rail_side(lock, i, 1e-6) == 0
+    status.streak = status.streak + 1 if arrived else 0
+    if status.streak >= _STREAK and status.state == ACQUIRING and not lock.tour.active:
+        fire(lock, Reason.SETTLED)
+        lock.climb.sides, lock.climb.best_level = 2, -math.inf
+        lock.climb.probe = lock.climb.gentle = lock.search.active = lock.search.returns = 0
+        arm(lock)
+    return bool(arrived)
+
+
+@part
+def _at_limits(lock: Record) -> tuple[bool, bool]:
+    """Whether any axis is near a limit, and whether any is on it with cause to go further."""
+    near = pressed = False
+    for i in range(lock.settings.axes):
+        near |= rail_side(lock, i, 0.1) != 0
+        side = rail_side(lock, i, 1e-6 if lock.settings.method == AUTO else 0.02)
+        if side != 0 and lock.settings.wrap[i] == 0:
+            outward = side * lock.shape.slope[i] / math.sqrt(lock.tracker.merged_covariance[i, i])
+            pressed |= lock.status.state == LOCKED or outward > LIKELY
+    return near, pressed
+
+
+@part
+def _keep_lock(lock: Record) -> None:
+    status, shape = lock.status, lock.shape
+    curved = shape.weakest_score > 1
+    if curved and shape.miss < _ASTRAY:
+        status.streak, lock.climb.idle = 0, 0.0
+        assign(lock.watch.good, lock.reading.centre)
+        assign(lock.climb.anchor, lock.reading.centre)
+        learn_signal(lock)
+        return
+    status.streak += 1
+    if status.streak >= _STREAK:
+        lock.climb.sides = 0
+        fire(lock, Reason.MOVED if shape.slope_score > LIKELY else Reason.UNCURVED)
+
+
+@part
+def _give_up(lock: Record) -> None:
+    climb = lock.climb
+    if climb.convex and lock.station.level.value > climb.lowest_level and not climb.sides == 2:
+        notify(lock, Notice.INVERTED)  # climbed out of a trough onto a plain
+    if lock.watch.armed:
+        lose(lock, Reason.NO_SIGNAL)
+    elif lock.settings.search:
+        start_search(lock, climb.anchor)
+        fire(lock, Reason.NOTHING_HERE)
+    else:
+        lose(lock, Reason.NO_SIGNAL)
+        move_to(lock, climb.anchor)

@@ -1,0 +1,112 @@
+"""Noticing that a peak has gone, by two cumulative-sum tests.
+
+One looks for a change of level, in either direction, since a blocked beam deepens a dip. That alone may be
+a change of power or a jump of the peak, so the setpoint waits a few frames for the dither to tell which.
+The other weighs the 2ω signal seen in lock against none at all, and needs no level.
+"""
+
+import math
+from enum import IntEnum
+
+from lockfeed.controller.kernels.basics import LIKELY, assign, average, clip
+from lockfeed.controller.kernels.jit import part
+from lockfeed.controller.kernels.layout import Record
+from lockfeed.controller.kernels.station import peak_evidence, read_stiffness, slope_evidence
+
+STRAY_SAMPLES = 300  # in a row, far from the level: ends a lock whose frames are too long to wait for
+_SHIFTED = 8.0  # standard deviations, summed
+_FADED = 9.0  # log odds
+_DOUBT_SAMPLES = 120
+
+
+class Verdict(IntEnum):
+    CALM = 0
+    WAIT = 1  # the reading is suspect: do not act on it
+    MOVED = 2
+    LEVEL_GONE = 3
+    CURVATURE_GONE = 4
+
+
+@part
+def arm(lock: Record) -> None:
+    """Take the present signal as that of a good lock."""
+    watch = lock.watch
+    watch.armed = 1
+    watch.count = watch.shift = watch.fading = watch.band = 0.0
+    watch.stiffness.count = watch.doubt = watch.strays = 0
+    assign(watch.good, lock.reading.centre)
+    learn_signal(lock)
+
+
+@part
+def learn_signal(lock: Record) -> None:
+    """Follow the slow changes of a good lock."""
+    watch, reading = lock.watch, lock.reading
+    stiffness, variance = read_stiffness(lock)
+    # Remember 2ω for as long as it takes to know it within a tenth.
+    memory = clip(100 * variance / lock.shape.largest**2, 16.0, 1e6)
+    average(watch.stiffness, stiffness, variance, 4 * memory)
+    watch.allowance = 1.5 * lock.shape.largest  # what a miss of under two amplitudes costs
+    if math.isnan(reading.level):
+        return
+    if watch.count == 0:
+        watch.level, watch.scatter = reading.level, 2 * reading.level_variance
+    watch.count += 1
+    bound = max(3 * math.sqrt(watch.scatter), watch.allowance)
+    deviation = clip(reading.level - watch.level, -bound, bound)
+    watch.level += deviation / min(watch.count, 32)
+    watch.scatter += (deviation**2 - watch.scatter) / min(watch.count + 4, 64)
+    if lock.dither.frame > STRAY_SAMPLES // 2:
+        swing = 2 * lock.settings.axes * watch.allowance
+        watch.band = swing + 2 * math.sqrt(lock.noise.variance) + 5 * math.sqrt(watch.scatter)
+
+
+@part
+def weigh_level(lock: Record) -> None:
+    watch, reading = lock.watch, lock.reading
+    if watch.count and not math.isnan(reading.level):
+        usual = watch.scatter if reading.disturbed else max(watch.scatter, reading.level_variance)
+        sigma = math.sqrt(usual)
+        excess = (abs(reading.level - watch.level) - max(1.5 * sigma, watch.allowance)) / sigma
+        watch.shift = clip(watch.shift + excess, 0.0, 1.5 * _SHIFTED)
+
+
+@part
+def _weigh_curvature(lock: Record) -> None:
+    watch = lock.watch
+    stiffness, variance = read_stiffness(lock)
+    usual, error = watch.stiffness.value, math.sqrt(watch.stiffness.variance)
+    if watch.stiffness.count and usual > 3 * error and not math.isnan(stiffness):
+        usual -= error
+        watch.fading = max(watch.fading + clip(usual * (usual / 2 - stiffness) / variance, -9.0, 5.0), 0.0)
+
+
+@part
+def inspect(lock: Record) -> Verdict:
+    """Judge a reading against the lock that we have, or had."""
+    watch = lock.watch
+    weigh_level(lock)
+    _weigh_curvature(lock)
+    if watch.shift < _SHIFTED and watch.fading < _FADED:
+        watch.doubt = 0
+        return Verdict.WAIT if lock.reading.disturbed else Verdict.CALM
+    watch.doubt += 1
+    if watch.doubt == 1:
+        lock.station.frames = 0  # this frame may hold the edge itself, which looks like a slope
+        return Verdict.WAIT
+    if slope_evidence(lock) > 4:
+        near = (
+            peak_evidence(lock) > LIKELY and abs(lock.reading.slope[0]) < 0.5 * lock.station.stiffness.value
+        )
+        if not near or lock.settings.axes > 1:
+            return Verdict.MOVED
+    if peak_evidence(lock) > LIKELY:
+        arm(lock)
+        return Verdict.CALM
+    if watch.shift < _SHIFTED:
+        return Verdict.CURVATURE_GONE
+    return (
+        Verdict.LEVEL_GONE
+        if watch.doubt > clip(_DOUBT_SAMPLES / lock.dither.block, 1.0, 10.0)
+        else Verdict.WAIT
+    )
