@@ -190,7 +190,7 @@ class LockinLoop(Loop):
 
     def _observe(self, harmonics: Sequence[int]) -> Waits[Phasors]:
         phasors = yield from self.take(harmonics)
-        self._calibration.observe(phasors, _RESOLUTION * self._reader.full_scale_v)
+        self._calibration.observe(phasors, _RESOLUTION * self._reader.full_scale_v, self._peak)
         return phasors
 
     def _skip(self, error: ReadingError) -> None:

@@ -23,6 +23,7 @@ _SURE_COSINE = 0.5
 _LEVEL_TRIALS = 8
 _MOST_EFFORT = 4
 _REFINEMENTS = 2
+_PLACE_MEMORY = 100  # readings
 # The ratio that gives the dither's size is also bent by the shape: a little on a top, more on a tail.
 _SHAPE_ERROR_ON_TOP, _SHAPE_ERROR = 0.1, 0.4
 
@@ -44,18 +45,24 @@ class Calibration:
 
     def __init__(self, probe: Probe, frequency_hz: float) -> None:
         self._probe, self._station, self._frequency_hz = probe, probe.station, frequency_hz
-        self.channels = {1: Channel(smoothing=1 / 4), 2: Channel(smoothing=1 / 32)}
+        self.channels = {1: Channel(memory=4), 2: Channel(memory=256)}
         #: The share of the dither that arrives at the experiment.
         self.transfer = 1.0
         self._attempts = self._failures = self._pause = 0
         self._refinements = _REFINEMENTS
+        self._place = math.nan
 
     @property
     def seeded(self) -> bool:
         return all(channel.seeded for channel in self.channels.values())
 
-    def observe(self, phasors: Phasors, floor_v: float) -> None:
+    def observe(self, phasors: Phasors, floor_v: float, peak: float) -> None:
         self._pause -= 1
+        here = self._station.actuators.sent[0]
+        self._place += (here - self._place) / _PLACE_MEMORY
+        if not abs(here - self._place) < 2 * peak:  # the curvature may have another sign here
+            self._place = here
+            self.channels[2].forget_mean()
         for harmonic, phasor in phasors.items():
             self.channels[harmonic].observe(phasor, floor_v)
 
@@ -151,13 +158,18 @@ class Calibration:
         sigmas_v = first.sigma_v / math.sqrt(count), second.sigma_v / math.sqrt(count)
         spacing = (levels[2] - levels[0]) / 2
         ratio, sigma = second_harmonic(slopes_v, second_v, spacing, sigmas_v) if spacing else (0j, math.inf)
-        if abs(ratio) < SIGNIFICANT * sigma:
-            return
+        on_top, rise_v = slopes_v[0] * slopes_v[2] < 0, slopes_v[2] - slopes_v[0]
+        if abs(ratio) <= SIGNIFICANT * sigma:
+            # A weak Z₂ is better known from all the readings that have been taken on this top.
+            rise_sigma_v = math.sqrt(2) * sigmas_v[0]
+            if not (on_top and second.has_signal and abs(rise_v) > SIGNIFICANT * rise_sigma_v):
+                return
+            ratio = second.mean * 2 * spacing / rise_v
+            sigma = abs(ratio) * math.hypot(second.mean_sigma_v / abs(second.mean), rise_sigma_v / rise_v)
         second.phase, self._failures, self._pause = ratio / abs(ratio), 0, 0
-        on_top = slopes_v[0] * slopes_v[2] < 0
         self._refinements *= not on_top
         transfer = 4 * abs(ratio) / peak
-        allowed = (_SHAPE_ERROR_ON_TOP if on_top else _SHAPE_ERROR) + 3 * sigma / abs(ratio)
+        allowed = math.hypot(_SHAPE_ERROR_ON_TOP if on_top else _SHAPE_ERROR, 4 * sigma / abs(ratio))
         self.transfer = transfer if abs(math.log(transfer)) > allowed else 1.0
         self._announce()
 

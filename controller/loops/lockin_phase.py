@@ -15,32 +15,31 @@ where u₁ and u₂ are unknown phases. Readings at three dc levels give all tha
 import cmath
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, field
 
 import numpy as np
 
-_SEEDS = 5  # differences, before the noise counts as known
+_SEEDS = 8  # differences, before the noise counts as known
 _NOISE_MEMORY = 50
 _CLIP = 9.0  # variances: a signal that appears must not pass for noise
 #: Standard deviations that make a phasor a signal.
 SIGNIFICANT = 5.0
 
 
-@dataclass
 class Channel:
-    """What is known of one harmonic: its phase, its noise, and whether there has lately been a signal."""
+    """What is known of one harmonic: its phase, its noise, and its mean over some `memory` readings."""
 
-    smoothing: float
-    phase: complex | None = None  # of unit length, and such that a positive slope or curvature lies along it
-    _variance: float = field(default=0.0, init=False)
-    _count: int = field(default=0, init=False)
-    _last: complex | None = field(default=None, init=False)
-    _mean: complex = field(default=0j, init=False)
-    _floor_v: float = field(default=0.0, init=False)
+    def __init__(self, memory: int) -> None:
+        #: Of unit length, and such that a positive slope or curvature lies along it.
+        self.phase: complex | None = None
+        self.mean = 0j
+        self._memory = memory
+        self._averaged = self._differences = 0
+        self._variance = self._floor_v = 0.0
+        self._last: complex | None = None
 
     @property
     def seeded(self) -> bool:
-        return self._count >= _SEEDS
+        return self._differences >= _SEEDS
 
     @property
     def sigma_v(self) -> float:
@@ -48,13 +47,21 @@ class Channel:
         return math.hypot(math.sqrt(self._variance), self._floor_v)
 
     @property
+    def mean_sigma_v(self) -> float:
+        return self.sigma_v / math.sqrt(min(self._averaged, 2 * self._memory - 1) or 1e-9)
+
+    @property
     def has_signal(self) -> bool:
-        return abs(self._mean) > SIGNIFICANT * self.sigma_v * math.sqrt(self.smoothing / (2 - self.smoothing))
+        return abs(self.mean) > SIGNIFICANT * self.mean_sigma_v
+
+    def forget_mean(self) -> None:
+        self._averaged = 0
 
     def observe(self, phasor: complex, floor_v: float) -> None:
         """The noise is taken from successive readings, and across the signal once its phase is known."""
         self._floor_v = floor_v
-        self._mean += self.smoothing * (phasor - self._mean)
+        self._averaged += 1
+        self.mean += (phasor - self.mean) / min(self._averaged, self._memory)
         last, self._last = self._last, phasor
         if last is None:
             return
@@ -62,8 +69,8 @@ class Channel:
         square = abs(change) ** 2 / 4 if self.phase is None else (change / self.phase).imag ** 2 / 2
         if self.seeded:
             square = min(square, _CLIP * self.sigma_v**2)
-        self._count += 1
-        self._variance += (square - self._variance) / min(self._count, _NOISE_MEMORY)
+        self._differences += 1
+        self._variance += (square - self._variance) / min(self._differences, _NOISE_MEMORY)
 
     def along(self, phasor: complex) -> float:
         """The signed volts."""
