@@ -93,6 +93,8 @@ class Loop(ABC):
         )
         if config.period is not None or own or config.method != "auto":
             return config
+        if clear_of_mains(config.plan(), rate_hz):
+            return config  # with the period left open, auto may slow down for a lagging actuator
         shortest = math.ceil(max(config.plan().periods))
         trials = (replace(config, period=shortest + extra) for extra in range(_PERIOD_TRIALS))
         return next((trial for trial in trials if clear_of_mains(trial.plan(), rate_hz)), config)

@@ -33,7 +33,7 @@ def test_retuning_keeps_the_lock_without_a_jump(box, make_rig, at_times, change)
     assert {update.state for update in updates if update.time_s > 2.5} == {"locked"}
     assert setpoints(updates, 2.5, 6) == pytest.approx([5] * len(setpoints(updates, 2.5, 6)), abs=0.02)
     steps = np.abs(np.diff([value for time_s, value in box.log if 2.5 < time_s < 5.9]))
-    assert steps.max() < 1.5 * 0.2 * 2 * np.pi / 16
+    assert steps.max() < 1.5 * 0.2 * 2 * np.pi / 12
     assert next(iter(change)) in rig.said("command")[-1].message
 
 

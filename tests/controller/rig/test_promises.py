@@ -142,7 +142,7 @@ def test_a_diverging_gain_parks_and_says_so(make_box, make_rig):
     with pytest.raises(DivergenceError, match="gain"):
         rig.run(60)
     assert box.value == 1
-    box.assert_safe(slew=1e9)
+    assert 0 <= min(box.written) <= max(box.written) <= 10
 
 
 def test_a_second_rig_on_the_same_instrument_is_refused(make_box, make_rig, monkeypatch, tmp_path):

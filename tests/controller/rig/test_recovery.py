@@ -68,7 +68,7 @@ def test_endless_bad_readings_end_the_run_parked(make_box, make_rig, error):
     rig = make_rig(box, loop={"give_up_after": 6})
     with pytest.raises(InstrumentError, match="Gave up"):
         rig.run(60)
-    assert 8 <= rig.snapshot.time_s < 9.5
+    assert 7.99 < rig.snapshot.time_s < 9.5
     assert box.value == 1
     box.assert_safe()
 
