@@ -117,11 +117,11 @@ class Recorder:
         self.path = Path(path).expanduser().absolute()
         claim(self.path)
         for log in (companion(self.path, "-wal"), companion(self.path, "-journal")):
-            if os.path.lexists(log):
+            if os.path.isfile(log) and log.stat().st_size:
                 self.path.unlink()
                 raise RecordingError(
                     f"{log} may hold the end of an earlier recording of that name",
-                    "Choose another name, or move that file to where its recording is.",
+                    "Choose another name, move that file to its recording, or delete it if that is gone.",
                 )
         self._versions = _versions()
         self._warn: Callable[[str], None] = print

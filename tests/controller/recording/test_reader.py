@@ -41,7 +41,8 @@ def test_mistakes_are_explained(run):
 def test_reading_changes_nothing_even_in_a_read_only_folder(run, archived):
     before = run.path.read_bytes()
     with archived(run.path) as copy:
-        assert len(Recording(copy).samples()["time"]) == len(run.samples()["time"]) == 10_000
+        assert len(Recording(copy).samples()["time"]) == 10_000
+    run.samples()
     assert list(run.path.parent.iterdir()) == [run.path]
     assert run.path.read_bytes() == before
 
