@@ -8,7 +8,7 @@ from numpy.random import Generator
 
 from lockfeed.controller.engine import Engine, EngineConfig
 from lockfeed.controller.kernels.jit import kernel
-from lockfeed.controller.kernels.samples import ask, setpoint, tell
+from lockfeed.controller.kernels.samples import ask, setpoint, tell, tell_law
 from lockfeed.sim.plants.physics import Array, best_price, purchase_probability
 
 VERTEX = 5.0
@@ -42,6 +42,8 @@ class ClosedLoop:
     def __init__(self, config: EngineConfig, experiment: Experiment) -> None:
         self._memory = Engine(config).memory
         self._experiment = experiment
+        # The paper's laws need no estimate of the lock's state, which is most of the work.
+        self._law_only = config.method in ("lif1", "lif2")
 
     def setpoints(self, rng: Generator) -> Array:
         """x₀ at the experiment's times; NaN once it has diverged."""
@@ -57,7 +59,8 @@ class ClosedLoop:
     def _run(self, rng: Generator) -> Array:
         e = self._experiment
         out = np.zeros((2, e.steps // e.stride + 1))
-        _close(self._memory.copy(), e.pricing, math.sqrt(e.variance), float(e.drift), e.stride, rng, out)
+        sigma, drift = math.sqrt(e.variance), float(e.drift)
+        _close(self._memory.copy(), self._law_only, e.pricing, sigma, drift, e.stride, rng, out)
         return out
 
 
@@ -69,7 +72,14 @@ def best_revenue() -> float:
 
 @kernel
 def _close(
-    memory: Array, pricing: bool, sigma: float, drift: float, stride: int, rng: Generator, out: Array
+    memory: Array,
+    law_only: bool,
+    pricing: bool,
+    sigma: float,
+    drift: float,
+    stride: int,
+    rng: Generator,
+    out: Array,
 ) -> None:
     best, regret, t = best_revenue(), 0.0, 0
     for point in range(out.shape[1]):
@@ -82,6 +92,9 @@ def _close(
                 y = x if rng.random() < chance else 0.0
             else:
                 y = sigma * rng.standard_normal() - 2.0 * (x - VERTEX - drift * t) ** 2
-            tell(memory, y)
+            if law_only:
+                tell_law(memory, y)
+            else:
+                tell(memory, y)
         out[0, point] = setpoint(memory, 0)
         out[1, point] = regret

@@ -9,7 +9,8 @@ import numpy as np
 from lockfeed.controller.engine import EngineConfig
 from lockfeed.sim.studies.closed_loop import ClosedLoop, Experiment
 
-STEPS = 100_000
+# Each takes a few milliseconds, so that a busy machine interrupts neither more than the other.
+COMPILED_STEPS, PLAIN_STEPS = 160_000, 4000
 START, AMPLITUDE, GAIN, PERIOD, SIGMA = -5.0, 1.0, 0.1, 100, 10.0
 
 
@@ -17,7 +18,7 @@ def plain_python():
     """Algorithm 2, with a running sum so that the period costs it nothing."""
     gauss = random.Random(0).gauss
     window, total, setpoint = [0.0] * PERIOD, 0.0, START
-    for t in range(1, STEPS + 1):
+    for t in range(1, PLAIN_STEPS + 1):
         reference = math.cos(2 * math.pi * t / PERIOD)
         x = setpoint + AMPLITUDE * reference
         mixed = (-2 * (x - 5) ** 2 + gauss(0, SIGMA)) * reference
@@ -28,19 +29,22 @@ def plain_python():
     return setpoint
 
 
-def closed_loop_ns(repeats=9):
+def closed_loop_ns(repeats=100):
     """Nanoseconds per sample, compiled and plain, each the best of `repeats`. Both draw their own noise."""
     config = EngineConfig(
         (START,), (AMPLITUDE,), ((-math.inf, math.inf),), method="lif2", gain=GAIN, period=PERIOD
     )
-    loop = ClosedLoop(config, Experiment(steps=STEPS, stride=1000, variance=SIGMA**2))
-    contenders = (lambda: loop.setpoints(np.random.default_rng(0))[-1], plain_python)
+    loop = ClosedLoop(config, Experiment(steps=COMPILED_STEPS, stride=1000, variance=SIGMA**2))
+    contenders = (
+        (lambda: loop.setpoints(np.random.default_rng(0))[-1], COMPILED_STEPS),
+        (plain_python, PLAIN_STEPS),
+    )
     best_ns = [math.inf, math.inf]
     for _ in range(repeats):
-        for index, run in enumerate(contenders):
+        for index, (run, steps) in enumerate(contenders):
             began_ns = time.perf_counter_ns()
             final = run()
-            best_ns[index] = min(best_ns[index], (time.perf_counter_ns() - began_ns) / STEPS)
+            best_ns[index] = min(best_ns[index], (time.perf_counter_ns() - began_ns) / steps)
             assert abs(final - 5) < 0.6, "a run that misses the peak is no benchmark"
     return tuple(best_ns)
 
