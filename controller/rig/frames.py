@@ -1,0 +1,62 @@
+"""What passes between a window and the loop's process."""
+
+from dataclasses import dataclass
+from typing import Any, Literal, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from lockfeed.controller.errors import LockfeedError
+from lockfeed.controller.telemetry import Event, RunInfo, Snapshot
+
+Array = NDArray[np.float64]
+Command = Literal[
+    "watch", "sweep", "auto_lock", "lock_at", "hold", "resume", "move_to", "tune", "retune",
+    "record", "stop_recording", "disturb", "stop", "close",
+]  # fmt: skip
+
+#: The per-axis fields of an update that a frame carries.
+UPDATE_FIELDS = ("setpoint", "slope", "curvature")
+
+
+class Request(NamedTuple):
+    number: int
+    command: Command
+    arguments: tuple[Any, ...]
+
+
+class Reply(NamedTuple):
+    """The end of a request. One that a hold or a stop has overtaken is `dropped`."""
+
+    number: int
+    value: Any = None
+    error: LockfeedError | None = None
+    dropped: bool = False
+
+
+class Compiling(NamedTuple):
+    """The kernels are not in the cache, so the start takes a while."""
+
+
+class Rows(NamedTuple):
+    """The least and greatest value of several columns, in bins that begin at `time_s`."""
+
+    time_s: Array  # (n,)
+    low: Array  # (columns, n)
+    high: Array
+
+
+@dataclass(frozen=True)
+class Frame:
+    """All that has happened since the last frame. Times run on across a stop and a new start."""
+
+    snapshot: Snapshot
+    info: RunInfo | None  # only when it has changed
+    events: list[Event]
+    samples: Rows | None  # the signal, then each output
+    raw: Array | None  # (2, n): times and signal of undecimated stretches, for a spectrum
+    updates: Array | None  # (columns, n): time, whether locked, level, then UPDATE_FIELDS, each for all axes
+    optimum: tuple[float, ...] | None  # of a simulated experiment
+
+
+Message = Frame | Reply | Compiling | LockfeedError

@@ -1,0 +1,93 @@
+"""A rig in a process of its own, where nothing that a window does can delay it."""
+
+import atexit
+import contextlib
+import itertools
+import multiprocessing
+import os
+import signal
+import threading
+from collections.abc import Callable
+from contextlib import AbstractContextManager
+from multiprocessing.connection import Connection
+from typing import TYPE_CHECKING
+
+from lockfeed.controller.rig.exits import ENDING_SIGNALS
+from lockfeed.controller.rig.frames import Command, Message, Request
+
+if TYPE_CHECKING:
+    from lockfeed.controller.rig.rig import Rig
+    from lockfeed.controller.settings.rigfile import RigFile
+
+#: Called in the loop's process, so it must be picklable.
+Opener = Callable[[], AbstractContextManager["Rig"]]
+
+
+def real_time_rig(file: "RigFile") -> "Rig":
+    """The rig in `file`, with any in-process simulation put on the real clock."""
+    from lockfeed.controller.rig.rig import Rig
+
+    tables = file.settings().instruments
+    racing = [name for name, table in tables.items() if getattr(table, "clock", None) == "simulated"]
+    return Rig(file.edited({("instruments", name, "clock"): "real" for name in racing}) if racing else file)
+
+
+class RigProcess:
+    """Starts the process. However this one ends, that one parks and closes its recording.
+
+    `deliver` is called with each message from a thread of its own, and last with None.
+    """
+
+    def __init__(self, opener: Opener, deliver: Callable[[Message | None], None]) -> None:
+        context = multiprocessing.get_context("spawn")
+        far_requests, self._requests = context.Pipe(duplex=False)
+        self._messages, far_messages = context.Pipe(duplex=False)
+        # Not a daemon, which would be killed at exit before it could park.
+        self._process = context.Process(
+            target=_main, args=(opener, far_requests, far_messages), name="lockfeed-loop"
+        )
+        self._process.start()
+        far_requests.close()
+        far_messages.close()
+        self.pid = self._process.pid
+        self._numbers = itertools.count(1)
+        self._reader = threading.Thread(target=self._read, args=(deliver,), daemon=True)
+        self._reader.start()
+        atexit.register(self.close)
+
+    @property
+    def exit_code(self) -> int | None:
+        return self._process.exitcode
+
+    def send(self, command: Command, *arguments: object) -> int:
+        """Never waits. Returns the number that the reply will carry."""
+        request = Request(next(self._numbers), command, arguments)
+        with contextlib.suppress(OSError):  # the reader reports a process that has ended
+            self._requests.send(request)
+        return request.number
+
+    def close(self) -> None:
+        """Park, and wait for the process to end."""
+        atexit.unregister(self.close)
+        self._requests.close()
+        self._reader.join()
+
+    def _read(self, deliver: Callable[[Message | None], None]) -> None:
+        try:
+            with self._messages, contextlib.suppress(EOFError, OSError):
+                while True:
+                    deliver(self._messages.recv())
+            self._process.join()
+        finally:
+            deliver(None)
+
+
+def _main(opener: Opener, requests: Connection, messages: Connection) -> None:
+    received: list[int] = []
+    for number in ENDING_SIGNALS:
+        signal.signal(number, lambda number, _: received.append(number))
+    if hasattr(os, "setsid"):
+        os.setsid()  # out of reach of whatever suspends or kills the window's process group
+    from lockfeed.controller.rig.host import serve
+
+    serve(opener, requests, messages, lambda: bool(received))
