@@ -6,7 +6,7 @@ from typing import Annotated
 
 import typer
 
-from lockfeed.cli import bench, locking, results, signals, simulated
+from lockfeed.cli import bench, locking, results, signals, simulated, window
 from lockfeed.cli.output import complain
 from lockfeed.controller.errors import LockfeedError
 
@@ -26,6 +26,7 @@ for _command in (
     bench.sweep,
     bench.tune,
     locking.run,
+    window.gui,
     results.export,
     results.report,
     simulated.emulate,

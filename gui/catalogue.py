@@ -1,0 +1,21 @@
+"""What the command line hands to the window, which knows no driver and no simulation."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+from lockfeed.controller.rig.process import Opener
+
+
+@dataclass(frozen=True)
+class Example:
+    name: str
+    summary: str
+    text: str  # its rig file, for a real bench
+    opener: Opener
+
+
+@dataclass(frozen=True)
+class Catalogue:
+    examples: Sequence[Example]
+    #: This computer's ports and VISA resources, each with a description. Called only on request.
+    list_addresses: Callable[[], Sequence[tuple[str, str]]]

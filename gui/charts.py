@@ -1,0 +1,103 @@
+"""The plots of a live rig, kept up to date."""
+
+import time
+
+from PyQt6.QtCore import Qt, pyqtSignal
+from PyQt6.QtWidgets import QWidget
+
+from lockfeed.controller.analysis.noise import allan_deviation, noise_spectrum
+from lockfeed.controller.rig.results import Sweep
+from lockfeed.controller.telemetry import RunInfo
+from lockfeed.gui.link import Link
+from lockfeed.gui.panels.widgets import card, row, splitter
+from lockfeed.gui.plots.chooser import AxisChooser
+from lockfeed.gui.plots.noise import NoisePlots
+from lockfeed.gui.plots.response import ResponsePlot
+from lockfeed.gui.plots.targets import Target, opposite_targets, sought_targets
+from lockfeed.gui.plots.timelines import Timelines
+from lockfeed.gui.tasks import Task
+from lockfeed.gui.traces import Traces
+
+_ANALYSIS_S = 1.0
+_RESPONSE_S = 0.08  # the operating point moves too little to need every frame
+
+
+class Charts(QWidget):
+    """Draws, and reports the peak that is clicked. It sends nothing to the loop."""
+
+    chosen = pyqtSignal(object)  # Target
+
+    def __init__(self, link: Link) -> None:
+        super().__init__()
+        self._link = link
+        self.chooser, self.response = AxisChooser(), ResponsePlot()
+        self.noise, self.timelines = NoisePlots(), Timelines(10.0)
+        left = splitter("response", Qt.Orientation.Vertical, {card(self.response): 58, self.noise: 42})
+        self.setLayout(row(splitter("charts", Qt.Orientation.Horizontal, {left: 46, self.timelines: 54})))
+        self._sweeps: dict[tuple[str, ...], tuple[Sweep, list[Target]]] = {}
+        self._analysis, self._search = Task(self), Task(self)
+        self._analysed_s = self._responded_s = 0.0
+        self._drawn: object = None
+        self._labelled: object = None
+        self.chooser.changed.connect(self._relabel)
+        self.response.chosen.connect(self.chosen)
+        self.timelines.moved.connect(self._invalidate)
+        self.noise.currentChanged.connect(self._invalidate)
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        """Of the axes shown."""
+        return tuple(axis.name for axis in self.chooser.axes)
+
+    def describe(self, info: RunInfo) -> None:
+        self.chooser.describe(info)
+        if (labels := repr((info.axes, info.signal_unit, self._link.optimum is None))) != self._labelled:
+            self._labelled = labels
+            self._relabel()
+
+    def _relabel(self) -> None:
+        if info := self._link.info:
+            axes, simulated = self.chooser.axes, self._link.optimum is not None
+            self.timelines.describe(info, axes, optimum=simulated)
+            self.noise.describe(info, axes)
+            self.response.describe(info, axes, optimum=simulated)
+            self._show_sweep()
+
+    def _invalidate(self) -> None:
+        self._drawn, self._analysed_s = None, 0.0
+
+    def add_sweep(self, sweep: Sweep, goal: str) -> None:
+        def extend(more: list[Target]) -> None:
+            targets.extend(more)
+            self._show_sweep()
+
+        targets = sought_targets(sweep, goal)
+        self._sweeps[tuple(sweep.positions)] = sweep, targets
+        self.response.refit()
+        self._show_sweep()
+        self._search.run(lambda: opposite_targets(sweep, goal), extend)
+
+    def _show_sweep(self) -> None:
+        self.response.show_sweep(*self._sweeps.get(self.names, (None, [])))
+
+    def refresh(self) -> None:
+        link, now_s = self._link, time.monotonic()
+        if not (link.info and link.traces):
+            return
+        if (state := (link.traces.span_s, self.timelines.size())) != self._drawn:
+            self._drawn = state
+            self.timelines.draw(self.timelines.query(link.traces.span_s).fetch(link.traces))
+            if now_s - self._analysed_s > _ANALYSIS_S and not self._analysis.busy:
+                self._analysed_s = now_s
+                self._analyse(link.traces)
+        if link.snapshot and now_s - self._responded_s > _RESPONSE_S:
+            self._responded_s = now_s
+            optimum = dict(zip(link.snapshot.setpoint, link.optimum or (), strict=False))
+            self.response.draw(link.snapshot, link.traces, [optimum[n] for n in self.names if n in optimum])
+
+    def _analyse(self, traces: Traces) -> None:
+        name, snapshot = self.names[0], self._link.snapshot
+        if self.noise.allan.isVisible():
+            self._analysis.run(lambda: allan_deviation(*traces.locked_setpoint(name)), self.noise.draw_allan)
+        elif snapshot and snapshot.activity in ("idle", "locking"):
+            self._analysis.run(lambda: noise_spectrum(*traces.recent_signal()), self.noise.draw_spectrum)

@@ -1,0 +1,237 @@
+"""The page of an open rig."""
+
+import math
+import time
+from pathlib import Path
+
+from PyQt6.QtCore import Qt, QTimer, pyqtSignal
+from PyQt6.QtWidgets import QSizePolicy, QTabWidget, QWidget
+
+from lockfeed.controller.errors import LockfeedError
+from lockfeed.controller.rig.process import Opener
+from lockfeed.controller.rig.results import Sweep, Tuning
+from lockfeed.controller.settings.rigfile import RigFile
+from lockfeed.controller.states import LockState
+from lockfeed.controller.telemetry import Event, RunInfo, Snapshot
+from lockfeed.gui.charts import Charts
+from lockfeed.gui.dialogs import RECORDINGS, Files
+from lockfeed.gui.link import Link, Phase
+from lockfeed.gui.panels.banner import Banner, Notice
+from lockfeed.gui.panels.disturb import DisturbPanel
+from lockfeed.gui.panels.events import EventLog
+from lockfeed.gui.panels.health import HealthBar
+from lockfeed.gui.panels.jog import JogPanel, show_setpoint
+from lockfeed.gui.panels.settings import SettingsPanel
+from lockfeed.gui.panels.widgets import GAP, Scroller, button, card, column, holder, label, row, splitter
+from lockfeed.gui.plots.targets import Target
+from lockfeed.gui.plots.timelines import has_level
+from lockfeed.gui.quantities import show_duration, show_number, show_steady
+from lockfeed.gui.status import describe
+
+_FRAME_MS = 30
+_FIGURES_S = 0.25  # numbers that change faster cannot be read
+_MOVES = {"sweep", "auto_lock", "tune"}
+
+
+class LivePage(QWidget):
+    """Opening only watches. `file` is the rig as the user has it; an example tells its own."""
+
+    changed = pyqtSignal()  # `file`
+    reopen_wanted = pyqtSignal()
+    edit_wanted = pyqtSignal()
+
+    def __init__(self, name: str, opener: Opener, file: RigFile | None, files: Files) -> None:
+        super().__init__()
+        self.name, self.opener, self.file, self._files = name, opener, file, files
+        self.link = link = Link(opener, self)
+        self.banner, self.notice, self.health, self.log = Banner(), Notice(), HealthBar(), EventLog()
+        self.charts, self.tabs = Charts(link), QTabWidget()
+        self.jog: JogPanel | None = None
+        self.disturb: DisturbPanel | None = None
+        self.settings: SettingsPanel | None = None
+        self._figures_s = 0.0
+        self._add_buttons()
+        self._lay_out()
+        link.described.connect(self._describe)
+        link.happened.connect(self._log)
+        link.failed.connect(self._complain)
+        self.charts.chosen.connect(self._lock_on)
+        self.timer = QTimer(self)
+        self.timer.setTimerType(Qt.TimerType.PreciseTimer)
+        self.timer.timeout.connect(self.refresh)
+        self.timer.start(_FRAME_MS)
+        self._present()
+
+    def _add_buttons(self) -> None:
+        send = self.link.send
+        self.sweep = button("Sweep", self._sweep, "Scan the axes shown, and come back")
+        self.auto_lock = button("Auto lock", self._auto_lock, "Sweep, and lock on the best peak", "primary")
+        self.hold = button("Hold", lambda: send("hold"), "Freeze the setpoint; also ends a sweep or a move")
+        self.resume = button("Resume", lambda: send("resume"), "Lock again, without a sweep")
+        self.tune = button("Tune", self._tune, "Measure the peak and the noise, and propose a dither")
+        self.record = button("Record…", self._record, "Write the run to a new file", "fault")
+        self.record.setCheckable(True)
+        self.stop = button("Stop\nF12", lambda: send("stop"), "Stop the dither and park the outputs", "stop")
+        self.stop.setSizePolicy(QSizePolicy.Policy.Fixed, QSizePolicy.Policy.Ignored)
+        self.stop.setMinimumWidth(130)
+        for action in (self.sweep, self.auto_lock, self.hold, self.resume, self.tune, self.record):
+            action.setMinimumWidth(self.fontMetrics().horizontalAdvance("Stop recording") + 26)
+
+    def _lay_out(self) -> None:
+        actions = row(self.sweep, self.auto_lock, self.hold, self.resume, self.tune, self.record)
+        for index in (4, 2):
+            actions.insertSpacing(index, 2 * GAP)
+        events = card(label("Events", "heading"), self.log, gap=2)
+        side = splitter("side", Qt.Orientation.Vertical, {self.tabs: 66, events: 34})
+        side.setMinimumWidth(self.fontMetrics().averageCharWidth() * 46)
+        work = column(row(actions, None, self.charts.chooser), self.charts)
+        work.setStretch(1, 1)
+        body = splitter("body", Qt.Orientation.Horizontal, {holder(work): 77, side: 23})
+        layout = column(row(self.banner, self.stop), self.notice, body, self.health, margin=GAP)
+        layout.setStretch(2, 1)
+        self.setLayout(layout)
+
+    def _describe(self, info: RunInfo) -> None:
+        self.charts.describe(info)
+        if self.jog:
+            self.jog.describe(info)
+            return
+        self.jog = JogPanel(self.link, info)
+        if self.link.optimum is not None:
+            self.disturb = DisturbPanel(self.link, lambda: self.charts.chooser.axes)
+        panels = [panel for panel in (self.jog, self.disturb) if panel]
+        self.tabs.addTab(Scroller(holder(column(*panels, None, margin=8, gap=14))), "Control")
+        self.file = self.file or RigFile(info.rig_text)
+        self.settings = SettingsPanel(self.link, info, self.file)
+        self.settings.changed.connect(self._note_change)
+        self.tabs.addTab(self.settings, "Settings")
+
+    def _note_change(self, file: RigFile) -> None:
+        self.file = RigFile(file.text, self.file.path if self.file else None)
+        self.changed.emit()
+
+    def refresh(self) -> None:
+        self.link.poll()
+        self._present()
+        if self.isVisible():
+            self.charts.refresh()
+
+    def _present(self) -> None:
+        link, status, now_s = self.link, describe(self.link), time.monotonic()
+        snapshot, figures = link.snapshot, self.banner.figures
+        if status != self.banner.status or now_s - self._figures_s > _FIGURES_S:
+            self._figures_s = now_s
+            trusted = snapshot and snapshot.running and not link.silent
+            figures = self._figures(link.info, snapshot) if link.info and snapshot and trusted else {}
+            if link.info:
+                self.health.present(link.info, snapshot)
+            if self.jog and snapshot:
+                self.jog.present(snapshot)
+        self.banner.present(status, figures)
+        self._enable(snapshot if link.phase is Phase.OPEN else None)
+
+    def _figures(self, info: RunInfo, snapshot: Snapshot) -> dict[str, str]:
+        shown = self.charts.chooser.axes
+        figures = {f"Setpoint {axis.name}": show_setpoint(axis, snapshot) for axis in shown}
+        if has_level(info):
+            size = abs(snapshot.signal)
+            figures["Signal"] = show_steady(snapshot.signal, info.signal_unit, size / 1000)
+        locked = snapshot.state is LockState.LOCKED
+        return {**figures, "In lock": show_duration(snapshot.time_in_lock_s) if locked else "–"}
+
+    def _enable(self, snapshot: Snapshot | None) -> None:
+        activity, pending = snapshot.activity if snapshot else "", self.link.pending
+        usable = activity not in ("", "parking") and "stop" not in pending
+        free = usable and activity in ("idle", "locking") and not pending & _MOVES
+        held = snapshot is not None and snapshot.state is LockState.HELD
+        for widget in (self.sweep, self.auto_lock, self.tune):
+            widget.setEnabled(free)
+        self.hold.setEnabled(usable and (activity != "idle" or bool(pending & _MOVES)))
+        self.resume.setEnabled(free and held)
+        self.tabs.setEnabled(usable)
+        if self.jog:
+            self.jog.setEnabled(usable and activity != "reconnecting" and not pending & _MOVES)
+        recording = bool(snapshot and snapshot.recording)
+        self.record.setEnabled(usable and not pending & {"record", "stop_recording"})
+        self.record.setChecked(recording)
+        self.record.setText("Stop recording" if recording else "Record…")
+
+    def _log(self, event: Event) -> None:
+        age_s = max(self.link.snapshot.time_s - event.time_s, 0) if self.link.snapshot else 0
+        self.log.add(time.strftime("%a %H:%M:%S", time.localtime(time.time() - age_s)), event)
+
+    def _complain(self, error: LockfeedError) -> None:
+        offers = {"Try again": self.reopen_wanted.emit} if self.link.error else {}
+        if offers and self.file:
+            offers["Edit the rig"] = self.edit_wanted.emit
+        self.notice.complain(error, offers)
+        self.log.note(time.strftime("%a %H:%M:%S"), "error", "bad", str(error))
+
+    def _sweep(self) -> None:
+        self.notice.hide()
+        self.link.send("sweep", self.charts.names, then=self._swept)
+
+    def _auto_lock(self) -> None:
+        self.notice.hide()
+        self.link.send("auto_lock", self.charts.names, then=self._swept)
+
+    def _swept(self, sweep: Sweep) -> None:
+        goal = self.link.info.goal if self.link.info else "max"
+        self.charts.add_sweep(sweep, goal)
+        if not sweep.peaks:
+            self.notice.tell(
+                f"No {'peak' if goal == 'max' else 'dip'} stands out in the sweep",
+                "Check the detector, the limits and the goal. Any ring on the plot can still be clicked.",
+            )
+
+    def _lock_on(self, target: Target) -> None:
+        snapshot, goal = self.link.snapshot, self.link.info and self.link.info.goal
+        if not (snapshot and self.sweep.isEnabled()):
+            return
+        away = (
+            abs(snapshot.setpoint[name] - x) > target.width[name] / 2 for name, x in target.position.items()
+        )
+        if snapshot.state is LockState.LOCKED and target.goal == goal and not any(away):
+            return  # there already
+        self.notice.hide()
+        self.link.send(
+            "lock_at", target.position, target.goal, then=lambda _: self._follow_goal(goal, target)
+        )
+
+    def _follow_goal(self, goal: str | None, target: Target) -> None:
+        if self.settings and target.goal != goal:
+            self.settings.adopt({("loop", "goal"): target.goal})
+
+    def _tune(self) -> None:
+        self.notice.hide()
+        self.link.send("tune", then=self._propose)
+
+    def _propose(self, tuning: Tuning) -> None:
+        def apply() -> None:
+            if self.settings:
+                self.settings.apply(tuning.file_changes(), lambda error: error and self._complain(error))
+
+        assert self.link.info
+        amplitudes, widths = (
+            ", ".join(show_number(values[axis.name], axis.unit, 3) for axis in self.link.info.axes)
+            for values in (tuning.amplitude, tuning.width)
+        )
+        frequency = f" at {show_number(tuning.frequency_hz, 'Hz', 3)}" if tuning.frequency_hz else ""
+        measured = {"Delay": (tuning.delay_s, "s"), "Noise": (tuning.noise_rms, self.link.info.signal_unit)}
+        facts = [
+            f"{key} {show_number(*value, 2)}." for key, value in measured.items() if math.isfinite(value[0])
+        ]
+        self.notice.tell(
+            f"Proposed dither: {amplitudes}{frequency}, which costs {show_number(100 * tuning.loss, '%', 2)}",
+            " ".join([f"Width {widths}.", *facts, *tuning.notes]),
+            {"Apply": apply},
+        )
+
+    def _record(self) -> None:
+        if self.link.snapshot and self.link.snapshot.recording:
+            self.link.send("stop_recording")
+        else:
+            name = f"{Path(self.name).stem}-{time.strftime('%Y%m%d-%H%M%S')}.sqlite"
+            self._files.save(
+                "Record to", RECORDINGS, name, lambda p: self.link.send("record", p), replace=False
+            )

@@ -1,0 +1,224 @@
+"""The swept response with the operating point on it: a curve for one axis, a map for two."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pyqtgraph as pg
+from PyQt6.QtCore import QLineF, QPointF, QRectF, Qt, pyqtSignal
+
+from lockfeed.controller.rig.results import Sweep
+from lockfeed.controller.telemetry import AxisInfo, RunInfo, Snapshot
+from lockfeed.gui.plots.plot import Plot, Range, extent
+from lockfeed.gui.plots.targets import Target
+from lockfeed.gui.plots.timelines import has_level
+from lockfeed.gui.quantities import show_number, show_steady
+from lockfeed.gui.theme import BLUE, GREEN, ORANGE, RED, TEAL, VIOLET
+from lockfeed.gui.traces import Traces
+
+_REACH_PX = 20
+_PARABOLA = np.linspace(-3, 3, 31)  # in amplitudes
+_TRAIL_S = 60.0
+_MOST_TARGETS = 200
+
+
+def _padded(span: Range, below: float, above: float) -> Range:
+    size = span[1] - span[0] or abs(span[1]) or 1
+    return span[0] - below * size, span[1] + above * size
+
+
+class ResponsePlot(Plot):
+    """Only a click on a marked peak or dip is a choice, so a stray click or a drag moves nothing."""
+
+    chosen = pyqtSignal(object)  # Target
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.image = self.add(pg.ImageItem(colorMap="magma"))
+        self.swept = self.curve(TEAL, 2, smooth=True)
+        self._scan = self.curve(TEAL, 2)
+        self.trail = self.curve(BLUE, 2)
+        self._optimum_line = self.rule(GREEN, upright=True, width=1.5)
+        self.parabola = self.curve(ORANGE, 3, smooth=True)
+        self._rings = self.marks(VIOLET, "o", 20, filled=False)
+        self.point = self.marks(BLUE, "o", 11)
+        self._optimum_cross = self.marks(GREEN, "+", 13)
+        self._limits = [self.rule(RED, upright=upright) for upright in (True, True, False, False)]
+        self._label = self.add(pg.TextItem(color="white", fill=pg.mkBrush("#6d3fd1"), ensureInBounds=True))
+        self._label.hide()
+        self.canvas.scene().sigMouseMoved.connect(self._hover)
+        self.canvas.scene().sigMouseClicked.connect(self._click)
+        self.targets: list[Target] = []
+        self.sweep: Sweep | None = None
+        self._info: RunInfo | None = None
+        self._axes: Sequence[AxisInfo] = ()
+        self._simulated = False
+        self._levels: Range | None = None
+
+    @property
+    def _is_map(self) -> bool:
+        return len(self._axes) > 1
+
+    def describe(self, info: RunInfo, axes: Sequence[AxisInfo], *, optimum: bool) -> None:
+        self._info, self._axes, self._simulated = info, axes, optimum
+        self.x_axis.set_unit(axes[0].unit)
+        self.y_axis.set_unit(axes[1].unit if self._is_map else info.signal_unit)
+        limits = [limit for axis in axes for limit in axis.limits]
+        for index, line in enumerate(self._limits):
+            line.setVisible(index < len(limits))
+            line.setPos(limits[index % len(limits)])
+        self._optimum_line.setVisible(optimum and not self._is_map)
+
+    def show_sweep(self, sweep: Sweep | None, targets: Sequence[Target]) -> None:
+        """`sweep` is over the axes shown, in their order."""
+        self.sweep, self.targets = sweep, list(targets[:_MOST_TARGETS])
+        self._levels = extent([sweep.signal]) if sweep else None
+        self.swept.setData([], [])
+        self.image.clear()
+        if sweep and self._levels and self._is_map:
+            (left, right), (bottom, top) = (
+                _padded((grid[0], grid[-1]), *[0.5 / (len(grid) - 1)] * 2)
+                for grid in sweep.positions.values()
+            )
+            self.image.setImage(sweep.signal, levels=_padded(self._levels, 0, 0))
+            self.image.setRect(QRectF(left, bottom, right - left, top - bottom))
+        elif sweep and self._levels:
+            self.swept.setData(*sweep.positions.values(), sweep.signal, connect="finite")
+        self._rings.setData(pos=[self._place(target) for target in self.targets])
+        self._label.hide()
+        self._name()
+
+    def _name(self) -> None:
+        if not self._info:
+            return
+        legend = {"setpoint": ("●", BLUE)}
+        if self._is_map:
+            title = f"{self._axes[1].name} against {self._axes[0].name}"
+            legend["trail"] = ("━", BLUE)
+            if self._levels:
+                low, high = (show_number(level, self._info.signal_unit, 2) for level in self._levels)
+                legend[f"{low} to {high}"] = ("◧", ORANGE)
+        else:
+            title = (
+                f"{'Signal' if has_level(self._info) else 'Integrated slope'} against {self._axes[0].name}"
+            )
+            legend["fit"] = ("━", ORANGE)
+        if self._simulated:
+            legend["true optimum"] = ("✚" if self._is_map else "╎", GREEN)
+        self.name(title, legend)
+
+    def _place(self, target: Target) -> tuple[float, float]:
+        x, y, *_ = *target.position.values(), target.level
+        return x, y
+
+    def draw(self, snapshot: Snapshot, traces: Traces, optimum: Sequence[float] | None) -> None:
+        """`optimum` has a value for each axis shown."""
+        scanning = snapshot.activity == "sweeping"
+        scanned = self._draw_scan(traces) if scanning else None
+        self._scan.setVisible(scanning)
+        self.swept.setOpacity(0.3 if scanning else 1)
+        self._optimum_cross.setData(pos=[optimum] if optimum and self._is_map else [])
+        if optimum:
+            self._optimum_line.setPos(optimum[0])
+        if self._is_map:
+            y_range: Range | None = _padded(self._axes[1].limits, 0.02, 0.02)
+            self._draw_trail(snapshot, traces)
+        else:
+            heights = [self._draw_fit(snapshot), scanned or ()]
+            y_range = self._fitting(extent([*heights, self._levels or ()]))
+        unexplored = not (self.sweep or scanning or snapshot.activity == "locking")
+        self.hint.setText("Press Sweep to see the response,\nthen click a peak or a dip to lock there.")
+        self.hint.setVisible(unexplored)
+        self.hint.setAlignment(Qt.AlignmentFlag.AlignHCenter | Qt.AlignmentFlag.AlignTop)
+        self.fit(_padded(self._axes[0].limits, 0.02, 0.02), y_range)
+
+    def _fitting(self, data: Range | None) -> Range | None:
+        if self._levels and data:
+            whole = _padded(self._levels, 0.1, 0.1)
+            if whole[0] <= data[0] and data[1] <= whole[1]:
+                return whole
+        elif data:  # with no curve to give a scale, noise alone must not fill the plot
+            data = min(data[0], 0), max(data[1], 0)
+        return self.steadied(1, data)
+
+    def _series(self, traces: Traces, columns: Sequence[str], start_s: float) -> list[Any]:
+        stop_s = max(traces.span_s[1], start_s + 1e-3)
+        envelopes = [traces.overview(name, start_s, stop_s, 500) for name in columns]
+        count = min(len(envelope.time_s) for envelope in envelopes)  # a frame may come between two
+        inside = envelopes[0].time_s[:count] > start_s
+        return [((e.low[:count] + e.high[:count]) / 2)[inside] for e in envelopes]
+
+    def _draw_scan(self, traces: Traces) -> Range | None:
+        """The points of a sweep as they come in."""
+        columns = [*(f"output.{axis.name}" for axis in self._axes), "signal"][:2]
+        x, y = self._series(traces, columns, traces.since_s)
+        if not (self._is_map or (self._info and has_level(self._info))):
+            x = y = x[:0]  # a lock-in's raw output is the slope, which does not belong on this scale
+        self._scan.setData(x, y, connect="finite")
+        return extent([y])
+
+    def _draw_trail(self, snapshot: Snapshot, traces: Traces) -> None:
+        columns = [f"setpoint.{axis.name}" for axis in self._axes]
+        self.trail.setData(*self._series(traces, columns, traces.span_s[1] - _TRAIL_S), connect="finite")
+        place = [snapshot.setpoint[axis.name] for axis in self._axes]
+        self.point.setData(pos=[place] if np.isfinite(place).all() else [])
+        self.parabola.setData([], [])
+
+    def _draw_fit(self, snapshot: Snapshot) -> list[float]:
+        """The operating point and its parabola. Returns the point's height."""
+        name, level = self._axes[0].name, snapshot.signal
+        x, slope, curvature = snapshot.setpoint[name], snapshot.slope[name], snapshot.curvature[name]
+        amplitude = snapshot.amplitude[name]
+        if self._info and not has_level(self._info):
+            level = float(np.interp(x, *self.swept.getData())) if self._levels else 0.0
+        elif math.isfinite(curvature):
+            level -= curvature * amplitude**2 / 4  # what the dither takes off the mean
+        known = math.isfinite(x) and math.isfinite(level)
+        self.point.setData(pos=[(x, level)] if known else [])
+        self.trail.setData([], [])
+        offset = amplitude * _PARABOLA
+        self.parabola.setData(
+            x + offset, level + slope * offset + curvature / 2 * offset**2, connect="finite"
+        )
+        return [level]
+
+    def scene_point(self, target: Target) -> QPointF:
+        point: QPointF = self.view.mapViewToScene(QPointF(*self._place(target)))
+        return point
+
+    def _target_at(self, point: QPointF) -> Target | None:
+        """The nearest ring, if the pointer is by it or inside its peak."""
+        if not (self.targets and self.view.sceneBoundingRect().contains(point)):
+            return None
+        nearest = min(self.targets, key=lambda target: QLineF(point, self.scene_point(target)).length())
+        pointer = self.view.mapSceneToView(point)
+        places = zip(
+            (pointer.x(), pointer.y()), nearest.position.values(), nearest.width.values(), strict=False
+        )
+        inside = all(abs(at - centre) <= width / 2 for at, centre, width in places)
+        if not self._is_map and self._levels:
+            inside &= abs(pointer.y() - nearest.level) <= (self._levels[1] - self._levels[0]) / 2
+        return nearest if inside or QLineF(point, self.scene_point(nearest)).length() <= _REACH_PX else None
+
+    def _hover(self, point: QPointF) -> None:
+        target = self._target_at(point)
+        self._label.setVisible(target is not None)
+        shape = Qt.CursorShape.PointingHandCursor if target else Qt.CursorShape.ArrowCursor
+        self.canvas.viewport().setCursor(shape)
+        if target:
+            at = (show_steady(target.position[a.name], a.unit, target.width[a.name] / 20) for a in self._axes)
+            self._label.setText(f"Lock on the {'peak' if target.goal == 'max' else 'dip'} at {', '.join(at)}")
+            box, ring = self.view.sceneBoundingRect(), self.scene_point(target)
+            across = (ring.x() - box.left()) / box.width()
+            self._label.setAnchor((across, -0.7 if ring.y() < box.center().y() else 1.7))
+            self._label.setPos(*self._place(target))
+
+    def leaveEvent(self, event: object) -> None:
+        self._label.hide()
+
+    def _click(self, event: Any) -> None:
+        single = event.button() == Qt.MouseButton.LeftButton and not event.double()
+        if single and (target := self._target_at(event.scenePos())):
+            self._label.hide()
+            self.chosen.emit(target)

@@ -1,0 +1,157 @@
+"""Actuator, detector and the ω and 2ω signals over one time axis."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from PyQt6.QtCore import pyqtSignal
+from PyQt6.QtWidgets import QCheckBox, QFrame, QWidget
+
+from lockfeed.controller.analysis.decimation import Envelope
+from lockfeed.controller.recording.table import channels
+from lockfeed.controller.telemetry import AxisInfo, RunInfo
+from lockfeed.gui.panels.widgets import Segments, column, row
+from lockfeed.gui.plots.plot import Plot, Range, extent
+from lockfeed.gui.quantities import show_number
+from lockfeed.gui.theme import BLUE, GREEN, ORANGE, RED, TEAL
+from lockfeed.gui.traces import Source
+
+AXIS_COLOURS = (BLUE, ORANGE)
+_SPANS_S = {"1 s": 1.0, "10 s": 10.0, "1 min": 60.0, "1 h": 3600.0, "All": np.inf}
+_PALE = 110
+
+
+def has_level(info: RunInfo) -> bool:
+    """A lock-in sees the detector's dc level only through a second input."""
+    lockin = info.settings.get("lockin")
+    return info.mode != "lockin" or (isinstance(lockin, dict) and bool(lockin.get("level_input")))
+
+
+class Query(NamedTuple):
+    """What the plots need. It holds nothing of Qt's, so any thread may fetch it."""
+
+    columns: list[str]
+    range_s: Range
+    bins: int
+
+    def fetch(self, source: Source) -> dict[str, Envelope]:
+        return {name: source.overview(name, *self.range_s, self.bins) for name in self.columns}
+
+
+class _Row(Plot):
+    def __init__(self) -> None:
+        super().__init__(timed=True)
+        self.curves: dict[str, Any] = {}
+        self.limits: Sequence[float] = ()
+
+    def reset(self, unit: str) -> None:
+        self.view.clear()
+        self.curves, self.limits = {}, ()
+        self.y_axis.set_unit(unit)
+
+
+class Timelines(QFrame):
+    """Follows the latest data until it is dragged or zoomed; a span's button makes it follow again."""
+
+    moved = pyqtSignal()
+
+    def __init__(self, span_s: float) -> None:
+        super().__init__()
+        self.setProperty("role", "card")
+        self.span_s: float | None = span_s
+        self.spans = Segments(_SPANS_S, self.follow, span_s)
+        self.spans.setToolTip("The time shown. Drag or scroll a plot to browse.")
+        self.whole_range = QCheckBox("Whole range")
+        self.whole_range.setToolTip("Scale the actuator's plot to its limits")
+        self.whole_range.toggled.connect(self.moved)
+        self.rows = [_Row() for _ in range(5)]
+        self.range_s = (0.0, 1.0)
+        for plot in self.rows:
+            plot.zoomed.connect(lambda plot=plot: self._browse(plot))
+            plot.x_axis.setVisible(plot is self.rows[-1])
+            plot.view.setLimits(minXRange=1e-5, maxXRange=1e9)
+        layout = column(row(self.spans, None, self.whole_range), *self.rows, margin=8, gap=2)
+        for index, share in enumerate((12, 12, 10, 9, 11), 1):
+            layout.setStretch(index, share)
+        self.setLayout(layout)
+
+    @property
+    def plots(self) -> list[QWidget]:
+        return [plot for plot in self.rows if plot.curves]
+
+    def follow(self, span_s: float) -> None:
+        self.span_s = span_s
+        self.spans.select(span_s)
+        self.moved.emit()
+
+    def _browse(self, leader: Plot) -> None:
+        self.span_s = None
+        self.spans.select(None)
+        self._show_range(tuple(leader.view.viewRange()[0]))
+        self.moved.emit()
+
+    def _show_range(self, range_s: Range) -> None:
+        self.range_s = range_s
+        for plot in self.rows:
+            plot.fit(range_s, None)
+
+    def describe(self, info: RunInfo, axes: Sequence[AxisInfo], *, optimum: bool = False) -> None:
+        """Label the plots for one or two axes."""
+        units = {name: channel.unit for name, channel in channels(info).items()}
+        first, second, detector, slope, curvature = self.rows
+        second.reset("")
+        second.setVisible(len(axes) > 1)
+        for plot, axis, colour in zip((first, second), axes, AXIS_COLOURS, strict=False):
+            _describe_actuator(plot, axis, colour, optimum)
+        detector.reset(info.signal_unit)
+        detector.curves["signal"] = detector.curve(TEAL, alpha=_PALE if has_level(info) else 255)
+        if has_level(info):
+            detector.curves["level"] = detector.curve(TEAL, 2)
+            detector.name("Detector", {"samples": ("▒", TEAL), "mean": ("━", TEAL)})
+        else:
+            detector.name("Lock-in output, in phase at ω")
+        for plot, field, title in ((slope, "slope", "Slope (ω)"), (curvature, "curvature", "Curvature (2ω)")):
+            plot.reset(unit := units[f"{field}.{axes[0].name}"])
+            pairs = zip(axes, AXIS_COLOURS, strict=False)
+            alike = {axis.name: colour for axis, colour in pairs if units[f"{field}.{axis.name}"] == unit}
+            plot.curves = {f"{field}.{name}": plot.curve(colour) for name, colour in alike.items()}
+            plot.name(title, {name: ("━", colour) for name, colour in alike.items() if len(info.axes) > 1})
+        self.moved.emit()
+
+    def query(self, recorded_s: Range) -> Query:
+        """Move the view up to the latest time if it follows, and say what to draw in it."""
+        if self.span_s is not None:
+            first_s, last_s = recorded_s
+            span_s = self.span_s if self.span_s < np.inf else max(last_s - first_s, 1)
+            start_s = max(last_s - span_s, first_s)
+            self._show_range((start_s, start_s + span_s))
+        columns = [name for plot in self.rows for name in plot.curves]
+        return Query(columns, self.range_s, max(int(self.rows[0].view.width()), 100))
+
+    def draw(self, envelopes: Mapping[str, Envelope]) -> None:
+        for plot in self.rows:
+            shown = []
+            for name in plot.curves.keys() & envelopes.keys():
+                envelope = envelopes[name]
+                thinned = not np.array_equal(envelope.low, envelope.high, equal_nan=True)
+                time_s, values = envelope.line() if thinned else (envelope.time_s, envelope.low)
+                plot.curves[name].setData(time_s, values, connect="finite")
+                shown.append(values)
+            if self.whole_range.isChecked():
+                shown.append(np.array(plot.limits))
+            plot.fit(None, plot.steadied(1, extent(shown)))
+
+
+def _describe_actuator(plot: _Row, axis: AxisInfo, colour: str, optimum: bool) -> None:
+    plot.reset(axis.unit)
+    plot.limits = axis.limits
+    plot.curves[f"output.{axis.name}"] = plot.curve(colour, alpha=_PALE)
+    plot.curves[f"setpoint.{axis.name}"] = plot.curve(colour, 2)
+    legend = {"output": ("▒", colour), "setpoint": ("━", colour)}
+    if optimum:
+        plot.curves[f"optimum.{axis.name}"] = plot.curve(GREEN)
+        legend["true optimum"] = ("─", GREEN)
+    for limit in axis.limits:
+        plot.rule(RED, upright=False).setPos(limit)
+    low, high = (show_number(limit, axis.unit, 9) for limit in axis.limits)
+    plot.name(axis.name, {**legend, f"limits {low} to {high}": ("╌", RED)})

@@ -1,0 +1,76 @@
+"""The first page: examples, recent rigs, and the way to a new one."""
+
+from collections.abc import Callable, Sequence
+from functools import partial
+from pathlib import Path
+
+from PyQt6.QtCore import pyqtSignal
+from PyQt6.QtWidgets import QPushButton, QWidget
+
+from lockfeed.gui.catalogue import Example
+from lockfeed.gui.panels.widgets import Line, Scroller, button, card, column, holder, label, row, tooltip
+
+
+def _entry(title: str, detail: str, action: Callable[[], object]) -> QPushButton:
+    entry = button("", action, role="entry")
+    entry.setAccessibleName(title)
+    entry.setToolTip(tooltip(detail))
+    first, second = Line("heading"), Line("muted")
+    first.setText(title)
+    second.setText(detail)
+    layout = column(first, second, margin=7, gap=1)
+    entry.setLayout(layout)
+    entry.setFixedHeight(layout.sizeHint().height())
+    return entry
+
+
+class StartPage(QWidget):
+    example_chosen = pyqtSignal(object)  # Example
+    path_chosen = pyqtSignal(object)  # Path
+    new_wanted = pyqtSignal()
+    open_wanted = pyqtSignal()
+    recording_wanted = pyqtSignal()
+
+    def __init__(self, examples: Sequence[Example], recent: Sequence[Path]) -> None:
+        super().__init__()
+        self.examples = {
+            example.name: _entry(example.name, example.summary, partial(self.example_chosen.emit, example))
+            for example in examples
+        }
+        self.recent = [
+            _entry(path.name, str(path.parent), partial(self.path_chosen.emit, path)) for path in recent
+        ]
+        self.new = button("New rig…", self.new_wanted.emit, "Describe your bench in a form", "primary")
+        actions = row(
+            self.new,
+            button("Open a rig…", self.open_wanted.emit),
+            button("Open a recording…", self.recording_wanted.emit),
+            None,
+        )
+        recents = self.recent or [label("The rigs that you open will be listed here.", "muted")]
+        simulated = card(
+            label("Try an example", "subtitle"),
+            label("Each runs the real driver against a simulated experiment.", "muted", wrap=True),
+            Scroller(holder(column(*self.examples.values(), None, gap=0))),
+            margin=16,
+        )
+        own = card(
+            label("Your own bench", "subtitle"),
+            label("Opening a rig only reads it. Nothing moves until you ask.", "muted", wrap=True),
+            actions,
+            label("Recent rigs", "heading"),
+            Scroller(holder(column(*recents, None, gap=0))),
+            margin=16,
+            gap=10,
+        )
+        halves = row(simulated, own, gap=16)
+        for index in (0, 1):
+            halves.setStretch(index, 1)
+        title = column(
+            label("lockfeed", "title"), label("See the peak, click it, and trust the lock.", "muted"), gap=0
+        )
+        page = holder(column(title, halves, margin=24, gap=16))
+        page.setMaximumWidth(self.fontMetrics().averageCharWidth() * 180)
+        layout = row(None, page, None)
+        layout.setStretch(1, 100)
+        self.setLayout(layout)

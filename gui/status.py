@@ -1,0 +1,67 @@
+"""The one place that turns what is known of the loop into the banner's word."""
+
+from typing import Literal, NamedTuple
+
+from lockfeed.controller.states import LockState
+from lockfeed.gui.link import Link, Phase
+
+Tone = Literal["good", "busy", "warning", "bad", "calm"]
+
+
+class Status(NamedTuple):
+    word: str
+    tone: Tone
+    reason: str
+
+
+TONES: dict[LockState, Tone] = {
+    LockState.LOCKED: "good",
+    LockState.ACQUIRING: "busy",
+    LockState.SEARCHING: "warning",
+    LockState.RAILED: "warning",
+    LockState.LOST: "bad",
+    LockState.HELD: "calm",
+}
+_PHASES = {
+    Phase.STARTING: Status("STARTING", "calm", "Connecting to the instruments. Nothing moves."),
+    Phase.COMPILING: Status(
+        "STARTING", "calm", "Compiling the kernels. This takes up to a minute, on the first start only."
+    ),
+    Phase.CLOSING: Status("PARKING", "busy", "Parking the outputs and closing the rig."),
+}
+_ACTIVITIES = {
+    "sweeping": Status("SWEEPING", "busy", "Scanning the response. Hold ends the sweep."),
+    "tuning": Status("TUNING", "busy", "Measuring width, delay and noise. Hold ends it."),
+    "ramping": Status("MOVING", "busy", "Ramping within the slew limit."),
+    "parking": Status("PARKING", "busy", "The dither is off; the outputs ramp to their parking values."),
+}
+
+
+def sentence(text: str) -> str:
+    """With a capital, unless it begins with a name or a symbol."""
+    word = text.partition(" ")[0]
+    return text[:1].upper() + text[1:] if word.isascii() and word.isalpha() else text
+
+
+def describe(link: Link) -> Status:
+    snapshot = link.snapshot
+    if link.error:
+        return Status("ERROR", "bad", "The loop is not running.")
+    if link.phase in _PHASES:
+        return _PHASES[link.phase]
+    if not snapshot:
+        return Status("CLOSED", "calm", "No rig is open.")
+    if not snapshot.running:
+        if link.pending - {"stop", "retune", "disturb"}:
+            return _PHASES[Phase.STARTING]
+        parked = snapshot.reason.startswith("parked")
+        return Status("STOPPED", "calm", sentence(snapshot.reason) if parked else "Nothing was moved.")
+    if link.silent:
+        return Status("NO CONTACT", "bad", "The loop's process does not answer, so the state is unknown.")
+    if snapshot.activity == "reconnecting":
+        return Status("NO LINK", "bad", f"Reconnecting; {snapshot.reason}")
+    if snapshot.activity in _ACTIVITIES:
+        return _ACTIVITIES[snapshot.activity]
+    if snapshot.activity == "idle":
+        return Status("READY", "calm", "The dither is off. Sweep and click a peak, or press Auto lock.")
+    return Status(snapshot.state.upper(), TONES[snapshot.state], sentence(snapshot.reason))
