@@ -2,9 +2,10 @@
 
 import cmath
 import math
-import statistics
 from collections.abc import Sequence
 from typing import Protocol
+
+import numpy as np
 
 from lockfeed.controller.loops.base import Station
 from lockfeed.controller.loops.lockin_phase import (
@@ -29,15 +30,14 @@ _SHAPE_ERROR_ON_TOP, _SHAPE_ERROR = 0.1, 0.4
 
 
 class Probe(Protocol):
-    """The lockin loop, as a calibration uses it."""
+    """A `Meter`, as a calibration uses it."""
 
     station: Station
+    level: float
 
     def move(self, position: float) -> float: ...
 
     def take(self, harmonics: Sequence[int], frequency_hz: float | None = None) -> Waits[Phasors]: ...
-
-    def level(self) -> Waits[float]: ...
 
 
 class Calibration:
@@ -65,6 +65,8 @@ class Calibration:
             self.channels[2].forget_mean()
         for harmonic, phasor in phasors.items():
             self.channels[harmonic].observe(phasor, floor_v)
+        if self.channels[1].seeded and not self.seeded:
+            self.channels[2].seed_from(self.channels[1])
 
     def is_due(self, near_top: bool) -> bool:
         """At first; then when a signal appears; and again on reaching a top, where it works best."""
@@ -145,10 +147,10 @@ class Calibration:
             for position in (start, end):
                 self._probe.move(position)
                 yield from self._probe.take((1,))
-                pair.append((yield from self._probe.level()))
+                pair.append(self._probe.level)
             rises.append(pair[1] - pair[0])
-        mean = statistics.fmean(rises)
-        return mean if abs(mean) * math.sqrt(len(rises)) > SIGNIFICANT * statistics.stdev(rises) else 0.0
+        mean, scatter = float(np.mean(rises)), float(np.std(rises, ddof=1))
+        return mean if abs(mean) * math.sqrt(len(rises)) > SIGNIFICANT * scatter else 0.0
 
     def _find_second(
         self, levels: list[float], first_v: list[complex], second_v: list[complex], count: int, peak: float

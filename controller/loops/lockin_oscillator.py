@@ -11,6 +11,7 @@ from lockfeed.controller.loops.lockin_setup import Setup, peak_per_volt
 
 _FADE_STEPS = 5
 _FADE_STEP_S = 0.02
+_RAMP_STEP_S = 0.05  # the most that one step of the dc level counts on having had
 
 
 class Oscillator:
@@ -41,6 +42,7 @@ class Oscillator:
         if found_v > 1.001 * self._volts + 1e-8:
             # Not ours: it may well break the limits and the slew rate for as long as it lasts.
             bench.call(lockin.set_amplitude, self._least_v)
+            bench.clock.sleep_until(bench.clock.now_s() + _RAMP_STEP_S)
             lockin.time_constant_s, found_v = None, self._least_v
         self._volts = lockin.amplitude_below(found_v) if found_v > 1e-8 else self._least_v
         self._fade(self._least_v)
@@ -72,7 +74,7 @@ class Oscillator:
         self._station.actuators.reserve(*self._swing(volts))
 
     def _fade(self, goal_v: float) -> None:
-        """In steps, each of which is a jump that the slew rate must have time for, before and after."""
+        """In steps, each of which is a jump that the slew rate must have time for."""
         bench, start_v = self._station.bench, self._volts
         if goal_v == start_v:
             return
@@ -82,7 +84,6 @@ class Oscillator:
             math.ceil(_FADE_STEPS * abs(goal_v - start_v) / max(start_v, goal_v)),
             math.ceil(self._swing(abs(goal_v - start_v))[0] / spare_per_s / _FADE_STEP_S),
         )
-        wait_s = 0.0
         for left in range(steps - 1, -1, -1):
             before_v, volts = (
                 self._volts,
@@ -94,4 +95,4 @@ class Oscillator:
                 self._volts = max(before_v, volts)  # either may be in force if the link fails now
                 bench.call(self._lockin.set_amplitude, volts)
                 self._volts = volts
-        bench.clock.sleep_until(bench.clock.now_s() + wait_s)
+        bench.clock.sleep_until(bench.clock.now_s() + _RAMP_STEP_S)

@@ -54,6 +54,10 @@ class Channel:
     def has_signal(self) -> bool:
         return abs(self.mean) > SIGNIFICANT * self.mean_sigma_v
 
+    def seed_from(self, other: "Channel") -> None:
+        """Start from the noise of another harmonic, which saves as many readings again."""
+        self._variance, self._differences, self._floor_v = other._variance, other._differences, other._floor_v
+
     def forget_mean(self) -> None:
         self._averaged = 0
 

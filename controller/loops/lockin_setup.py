@@ -17,7 +17,7 @@ SETTLING = 14.0
 _USUAL_HZ = 500.0  # most piezos follow it, and it is above most of the lab's noise
 _LOWEST_HZ = 1.0  # the input's AC coupling begins to tell
 _USUAL_SLEW_SHARE, _MOST_SLEW_SHARE = 0.7, 0.85  # of max_slew, for the oscillator
-_USUAL_OMEGA_TAU, _LEAST_OMEGA_TAU = 6.0, 3.0  # leave 0.07 % and 1 % of the other harmonic
+_USUAL_OMEGA_TAU, _LEAST_OMEGA_TAU = 3.0, 2.0  # leave 1 % and 4 % of the other harmonic, as ripple
 _UNTUNED = 1 / 200  # of the range: the most that a sweep dithers while the amplitude is "auto"
 
 

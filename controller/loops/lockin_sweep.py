@@ -1,12 +1,57 @@
 """The response along a sweep, from its slope: all that an AC-coupled lock-in sees of it."""
 
+import math
+from typing import cast
+
 import numpy as np
 from numpy.typing import NDArray
 
+from lockfeed.controller.errors import ReadingError
+from lockfeed.controller.loops.base import Loop
+from lockfeed.controller.loops.lockin_meter import Meter
 from lockfeed.controller.loops.lockin_phase import SIGNIFICANT
+from lockfeed.controller.loops.lockin_reader import T, Waits
 
 _WINDOW = 5  # points
 _MAD_TO_SIGMA = 1.4826
+_CALIBRATIONS = 3
+
+
+def scan_slope(
+    loop: Loop, meter: Meter, wanted: NDArray[np.float64]
+) -> tuple[NDArray[np.float64], NDArray[np.complex128]]:
+    """The dc levels reached and the slopes there, calibrated afterwards on the steepest if need be."""
+    reached, first_v = np.empty(len(wanted)), np.full(len(wanted), complex(math.nan))
+    for index, position in enumerate(wanted.tolist()):
+        reached[index] = meter.move(position)
+        if phasors := _finish(loop, meter, meter.take((1,))):
+            first_v[index] = phasors[1] / meter.power
+    peak, channel = meter.oscillator.peak, meter.calibration.channels[1]
+    for _ in range(_CALIBRATIONS):
+        if channel.phase is None and np.isfinite(first_v).any():
+            _finish(loop, meter, _calibrate_at(meter, float(reached[np.nanargmax(np.abs(first_v))])))
+    scale = math.sqrt(2) / (peak * meter.calibration.transfer * channel.phase) if channel.phase else 0j
+    return reached, first_v * scale
+
+
+def _calibrate_at(meter: Meter, position: float) -> Waits[None]:
+    meter.move(position)
+    while not meter.calibration.seeded:
+        yield from meter.observe((1,))
+    yield from meter.calibrate()
+
+
+def _finish(loop: Loop, meter: Meter, work: Waits[T]) -> T | None:
+    """Do all of `work` now. None if a reading fails."""
+    try:
+        while True:
+            loop.wait_until(next(work))
+            loop.station.checkpoint()
+    except StopIteration as done:
+        return cast(T, done.value)
+    except ReadingError as error:
+        meter.skip(error)
+        return None
 
 
 def integrate_slope(
