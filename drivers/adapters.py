@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from functools import partial
+from numbers import Complex, Real
 from typing import Any
 
 from lockfeed.controller.errors import InstrumentError, ReadingError, SettingsError
@@ -108,6 +109,8 @@ class _Adapter(Instrument[InstrumentSettings]):
 
     def _number(self, value: Any) -> float:
         try:
+            if isinstance(value, Complex) and not isinstance(value, Real):
+                raise TypeError  # NumPy would drop the imaginary part
             return parse_number(value.strip()) if isinstance(value, str) else check_reading(float(value))
         except ReadingError as error:
             raise type(error)(f"{self.name} gave {value!r}: {error.problem}", error.remedy) from None

@@ -44,10 +44,14 @@ _REFUSALS = {1: "unknown function", 2: "no such register", 3: "bad value", 4: "d
 
 
 def _socket_address(text: str) -> Address:
-    address = parse_address(text if ":" in text.rpartition("]")[2] else f"{text.strip()}:{_MODBUS_PORT}")
-    if address.kind != "socket":
-        raise ValueError(f'{text!r} is not a network address. Write it like "192.168.1.207"')
-    return address
+    for spelling in (text, f"{text.strip()}:{_MODBUS_PORT}"):
+        with suppress(ValueError):
+            address = parse_address(spelling)
+            if address.kind == "socket":
+                return address
+            if address.kind == "serial":
+                break
+    raise ValueError(f'{text!r} is not a network address. Write it like "192.168.1.207"')
 
 
 def _checked_address(text: str) -> str:

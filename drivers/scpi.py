@@ -10,7 +10,7 @@ from lockfeed.controller.errors import InstrumentError, ReadingError
 from lockfeed.controller.instruments.base import Input, Output
 from lockfeed.drivers.scpi_settings import Requirement, ScpiSettings, formatter
 from lockfeed.drivers.transports.instrument import LineInstrument
-from lockfeed.drivers.transports.replies import parse_number
+from lockfeed.drivers.transports.replies import is_plain_text, parse_number
 from lockfeed.drivers.transports.session import MissedReplyError
 
 _ERROR_ENTRY = re.compile(r"([-+]?[0-9]{1,6})\s*(?:,.*)?")
@@ -185,6 +185,6 @@ class Scpi(LineInstrument[ScpiSettings]):
 
 
 def _plain_text(reply: str) -> str:
-    if not (reply.isascii() and reply.isprintable()):
+    if not is_plain_text(reply):
         raise ReadingError("the reply is garbled")
     return reply

@@ -11,6 +11,7 @@ from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 
 from lockfeed.controller.settings.fields import AnyCase, Quantity, Section
 from lockfeed.controller.settings.spelling import suggest
+from lockfeed.drivers.transports.replies import is_plain_text
 from lockfeed.drivers.transports.settings import LinkSettings
 
 _TEMPLATE = re.compile(r"([^{}]*)\{value(?::(\+?[0-9]{0,2}(?:\.([0-9]{1,2}))?[eEfFgG]))?\}([^{}]*)")
@@ -18,7 +19,7 @@ _RESETS = re.compile(r"\*RST|\*RCL|:RST\b|\bSYST(EM)?:PRES", re.IGNORECASE)
 
 
 def _line(command: str) -> str:
-    if not (command.strip() and command.isascii() and command.isprintable()):
+    if not (command.strip() and is_plain_text(command)):
         raise ValueError(f"{command!r} is not a command. Write one line of plain ASCII text")
     if _RESETS.search(command):
         raise ValueError(f"{command!r} resets the instrument, which makes its outputs jump. Leave it out")

@@ -11,6 +11,10 @@ _OVERLOAD = 9.89e37
 _NOT_MEASURED = (9.905e37, 9.915e37)
 
 
+def is_plain_text(text: str) -> bool:
+    return text.isascii() and text.isprintable()
+
+
 def check_reading(value: float) -> float:
     """`value`, unless it is not finite or stands for an overload or a missing measurement."""
     if -_OVERLOAD < value < _OVERLOAD:

@@ -9,9 +9,9 @@ import time
 from collections.abc import Callable
 from typing import TypeVar
 
-from lockfeed.controller.errors import InstrumentError, ReadingError
+from lockfeed.controller.errors import InstrumentError, OverloadError, ReadingError
 from lockfeed.drivers.transports.link import Link, NoReplyError
-from lockfeed.drivers.transports.replies import parse_number
+from lockfeed.drivers.transports.replies import is_plain_text, parse_number
 
 T = TypeVar("T")
 
@@ -72,7 +72,7 @@ class Session:
             for _ in range(2 + _SPARE_TRIES):
                 self._ask_identity()
                 line = self._read_line(self.link.deadline_s())
-                if line == previous and line.isprintable() and self._identity_pattern.search(line):
+                if line == previous and is_plain_text(line) and self._identity_pattern.search(line):
                     self.identity = line
                     self._count_fences(2)
                     self.resynchronise()
@@ -105,6 +105,8 @@ class Session:
         try:
             value = parse(reply)
         except ReadingError as error:
+            if isinstance(error, OverloadError):  # a true reply, where garbage might be an old fence
+                self._fences_due, self._fences_ahead = None, 0
             self.resynchronise()
             problem = f"{self.link.name} answered {query} with {reply[:60]!r}: {error.problem}"
             raise type(error)(problem, error.remedy) from None

@@ -87,7 +87,8 @@ class VisaPort(Port):
         self.streaming = streaming
         if streaming:
             with _as_os_error():
-                # A read then returns what has arrived, without waiting for a terminator.
+                # A read then returns at the end of a line, or else when the data pauses.
+                resource.read_termination = "\n"
                 resource.set_visa_attribute(ResourceAttribute.suppress_end_enabled, False)
             with suppress(OSError), _as_os_error():
                 resource.set_visa_attribute(ResourceAttribute.tcpip_nodelay, True)

@@ -30,7 +30,7 @@ def model_names() -> list[str]:
     return sorted(name for name, _ in _models())
 
 
-def _find_model(model: str) -> Any:
+def find_model(model: str) -> Any:
     wanted = model.strip().lower()
     for name, found in _models(wanted):
         if name == wanted:
@@ -51,7 +51,7 @@ def emulate(
 
     Its logs keep the latest `history` entries. `options` go to the model.
     """
-    kind = _find_model(model)
+    kind = find_model(model)
     if serial and "serial" not in kind.links:
         raise SettingsError(f"the {model} has no serial port", "Serve it on a TCP port.")
     plant = plant or Plant(PlantSettings(**kind.default_plant))

@@ -49,6 +49,7 @@ class SourceMeter(ScpiDevice):
             **self.setting(self.limit_header, "limit_a", lambda text: number(text, 1e-9, 1.05)),
             f":SOURce:VOLTage{_LEVEL}": lambda _, text: self._drive(number(text, -210, 210), self.output_on),
             f":SOURce:VOLTage{_LEVEL}?": lambda *_: f"{self.level_v:+.6E}",
+            "[:SENSe]:FUNCtion[:ON]?": lambda *_: '"RES"' if self.sense == "RES" else f'"{self.sense}:DC"',
             ":OUTPut[:STATe]": lambda _, text: self._drive(self.level_v, _switch(text)),
             ":OUTPut[:STATe]?": lambda *_: str(self.output_on),
         }
@@ -78,11 +79,18 @@ class Keithley2400(SourceMeter):
             **self.setting(":FORMat:ELEMents[:SENSe]", "elements", self._elements),
             **self.setting(":TRIGger:COUNt", "triggers", lambda text: int(number(text, 1, 2500))),
             ":READ?": lambda *_: ",".join(self._reading() for _ in range(self.triggers)),
+            ":MEASure:CURRent[:DC]?": self._measure,
         }
 
     def _elements(self, argument: str) -> str:
         chosen = set(map(_keyword(*self._ELEMENTS), argument.split(",")))
         return ",".join(element for element in self._ELEMENTS if element in chosen)
+
+    def _measure(self, *_: object) -> str:
+        """Unlike :READ?, this switches the output on."""
+        if not self.output_on:
+            self._drive(self.level_v, 1)
+        return self._reading()
 
     def _reading(self) -> str:
         if not self.output_on:
@@ -101,8 +109,12 @@ class Keithley2450(SourceMeter):
         return {
             **super().commands(),
             ":*LANG?": lambda *_: "SCPI",
-            ":READ?": lambda *_: f"{self.current_a() if self.sense == 'CURR' else self.position(0):.6E}",
+            ":READ?": self._read,
+            ":MEASure?": self._read,
         }
+
+    def _read(self, *_: object) -> str:
+        return f"{self.current_a() if self.sense == 'CURR' else self.position(0):.6E}"
 
 
 class Multimeter(ScpiDevice):

@@ -1,0 +1,194 @@
+"""Sockets and pseudo-terminals are real here. System VISA libraries and discovery are mocks."""
+
+import errno
+import socket
+import sys
+from types import SimpleNamespace
+from unittest.mock import Mock
+
+import pytest
+import pyvisa
+import serial
+import serial.tools.list_ports
+from pyvisa.constants import StatusCode
+
+from lockfeed.controller.errors import InstrumentError
+from lockfeed.drivers import LinkSettings, list_addresses
+from lockfeed.drivers.transports import visa_port
+from lockfeed.drivers.transports.link import Link, NoReplyError
+from lockfeed.drivers.transports.session import Session
+
+
+def open_link(address, **keys):
+    link = Link("dmm", LinkSettings(address=address, **{"timeout": 10} | keys))
+    link.open()
+    return link
+
+
+@pytest.fixture
+def manager(monkeypatch):
+    manager = Mock(visalib=object())
+    monkeypatch.setattr(visa_port, "resource_manager", lambda library: manager)
+    return manager
+
+
+@pytest.mark.parametrize("on_pty", [False, True])
+def test_reads_by_terminator_prompt_and_count(lab, on_pty):
+    link = open_link(lab.script((b"go", b"27\r\nready>\0\x01\0rest"), serial=on_pty).address)
+    link.write(b"go")
+    assert (link.read_until(b"\r\n"), link.read_until(b">")) == (b"27", b"ready")
+    assert (link.read_exactly(3), link.read_exactly(2)) == (b"\0\x01\0", b"re")
+    link.timeout_s = 0.01
+    with pytest.raises(NoReplyError, match=r"no reply within 0\.01 s"):
+        link.read_until(b"\n")
+    link.close()
+    with pytest.raises(InstrumentError, match="not open"):
+        link.write(b"go")
+
+
+def test_nagles_algorithm_is_off(lab):
+    link = open_link(lab.script().address, visa_library="pyvisa-py")
+    assert link._port._socket.getsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY)
+    link.close()
+
+
+def test_an_instrument_that_reads_nothing_cannot_block_a_write():
+    with socket.create_server(("127.0.0.1", 0)) as server:
+        link = open_link(f"127.0.0.1:{server.getsockname()[1]}")
+        link._port._timeout_s = 0.05
+        with pytest.raises(InstrumentError, match="takes no more commands"):
+            link.write(bytes(50_000_000))
+        link.close()
+
+
+def test_a_refused_connection_is_named():
+    with socket.socket() as unlistening:
+        unlistening.bind(("127.0.0.1", 0))
+        with pytest.raises(InstrumentError, match=r"dmm at 127.0.0.1:\d+: the connection was refused"):
+            open_link(f"127.0.0.1:{unlistening.getsockname()[1]}")
+
+
+def test_serial_settings_reach_the_port(monkeypatch):
+    monkeypatch.setattr(serial, "Serial", opener := Mock())
+    open_link("com4", baud_rate=19200, framing="7e2", flow_control="RTS-CTS")
+    assert opener.call_args.args == ("COM4", 19200)
+    wanted = {"bytesize": 7, "parity": "E", "stopbits": 2, "rtscts": True, "xonxoff": False}
+    assert opener.call_args.kwargs.items() >= wanted.items()
+
+
+@pytest.mark.parametrize(
+    ("error", "diagnosis"),
+    [
+        (serial.SerialException(errno.ENOENT, "could not open"), "no such serial port.*check --list"),
+        (serial.SerialException(errno.EACCES, "could not open"), "dialout"),
+        (serial.SerialException(errno.EBUSY, "could not open"), "in use"),
+        (serial.SerialException("could not open: PermissionError(13, 'Access is denied.')"), "in use"),
+        (serial.SerialException("could not open: FileNotFoundError(2, 'not found')"), "no such serial port"),
+        (ValueError("Invalid baud rate"), "Invalid baud rate"),
+    ],
+)
+def test_a_port_that_will_not_open_is_diagnosed(error, diagnosis, monkeypatch):
+    monkeypatch.setattr(serial, "Serial", Mock(side_effect=error))
+    with pytest.raises(InstrumentError, match=diagnosis):
+        open_link("COM4")
+
+
+def test_a_serial_port_is_read_without_select_on_windows(monkeypatch):
+    from lockfeed.drivers.transports.serial_port import SerialPort
+
+    loop = serial.serial_for_url("loop://", timeout=0)
+    monkeypatch.setattr(serial, "Serial", lambda *arguments, **keys: loop)
+    monkeypatch.setattr(sys, "platform", "win32")
+    port = SerialPort("COM4", LinkSettings(address="COM4"))
+    assert (port.receive(0), port.receive(0.01)) == (b"", b"")
+    port.send(b"1.5\n")
+    assert port.receive(10) == b"1.5\n"
+
+
+@pytest.mark.parametrize(
+    ("on_pty", "reply", "keys", "diagnosis"),
+    [
+        (True, b"", {}, r"no answer to \*IDN\?.*9600 baud, 8N1.*with LF.*RS-232 as its interface"),
+        (False, b"", {}, r"no answer to \*IDN\?.*on port \d+, ends commands with LF"),
+        (True, b"\xf8\x80\xfe", {}, r"unreadable.*\\xf8.*9600 baud"),
+        (False, b"ACME,1\r", {"read_termination": "LF"}, "does not end in LF: check read_termination"),
+    ],
+)
+def test_silence_is_diagnosed(lab, on_pty, reply, keys, diagnosis):
+    link = open_link(lab.script((b"*IDN?\n", reply), serial=on_pty).address, **keys)
+    link.timeout_s = 0.5 if reply else 0.05
+    with pytest.raises(InstrumentError, match=diagnosis):
+        Session(link).identify()
+    link.close()
+
+
+@pytest.mark.parametrize(
+    ("library", "installed", "chosen"),
+    [("auto", True, "@ivi"), ("auto", False, "@py"), ("pyvisa-py", True, "@py"), ("system", False, None)],
+)
+def test_the_systems_visa_is_preferred(library, installed, chosen, monkeypatch):
+    def load(name):
+        if name == "@ivi" and not installed:
+            raise OSError("Could not open VISA library")
+        return name
+
+    monkeypatch.setattr(pyvisa, "ResourceManager", load)
+    choose = visa_port.resource_manager.__wrapped__
+    if chosen:
+        assert choose(library) == chosen
+    else:
+        with pytest.raises(InstrumentError, match="Install NI-VISA"):
+            choose(library)
+
+
+@pytest.mark.parametrize(
+    ("address", "error", "diagnosis"),
+    [
+        ("GPIB0::8::INSTR", ValueError("Please install linux-gpib"), "NI-VISA.*pip install gpib-ctypes"),
+        ("USB0::1::2::X::INSTR", ValueError("Please install PyUSB"), "pip install pyusb"),
+        ("GPIB0::8::INSTR", pyvisa.VisaIOError(StatusCode.error_resource_not_found), "check --list"),
+        ("TCPIP::dmm::INSTR", Exception("could not connect"), "network cable"),
+    ],
+)
+def test_a_missing_library_or_instrument_is_diagnosed(manager, address, error, diagnosis):
+    manager.open_resource.side_effect = error
+    with pytest.raises(InstrumentError, match=diagnosis):
+        open_link(address)
+
+
+def test_gpib_gets_one_message_per_command_and_is_read_only_after_a_query(manager):
+    sent, replies = [], {b"*IDN?\n": b"ACME,1\n", b"MEAS?\n": b"1.5", b"LOST?\n": None}
+
+    def read(session, count):
+        if reply := replies[sent[-1]]:
+            return reply, StatusCode.success
+        raise pyvisa.VisaIOError(StatusCode.error_timeout)
+
+    resource = manager.open_resource.return_value
+    resource.write_raw, resource.visalib.read = sent.append, Mock(side_effect=read)
+    session = Session(open_link("gpib::8"))
+    assert session.identify() == "ACME,1"
+    assert session.query_number("MEAS?", "VOLT 1") == 1.5
+    assert sent[-2:] == [b"VOLT 1\n", b"MEAS?\n"]
+    with pytest.raises(InstrumentError, match=r"did not answer LOST\?"):
+        session.query_number("LOST?")
+    assert resource.visalib.read.call_count == sum(b"?" in message for message in sent)
+    assert manager.open_resource.call_args.args == ("GPIB0::8::INSTR",)
+
+
+def test_a_socket_works_through_visa_calls_alone(lab, manager):
+    """As with a system library, which lends out no socket."""
+    manager.open_resource = pyvisa.ResourceManager("@py").open_resource
+    session = Session(open_link(lab.emulate("scpi", lab.plant()).address))
+    assert session.identify().startswith("lockfeed")
+    assert session.query_number("MEAS:VOLT?", "SOUR:VOLT 5") == 1
+    session.link.close()
+
+
+def test_listing_joins_ports_and_visa_resources(manager, monkeypatch):
+    ports = [SimpleNamespace(device="COM3", description="USB Serial Port")]
+    monkeypatch.setattr(serial.tools.list_ports, "comports", lambda: ports)
+    manager.list_resources.return_value = ("GPIB0::8::INSTR", "ASRL3::INSTR")
+    assert list_addresses() == [("COM3", "USB Serial Port"), ("GPIB0::8::INSTR", "VISA")]
+    manager.list_resources.side_effect = pyvisa.VisaIOError(StatusCode.error_resource_not_found)
+    assert list_addresses() == [("COM3", "USB Serial Port")]
