@@ -2,70 +2,25 @@
 
 import contextlib
 import math
-import re
 from collections.abc import Sequence
-from typing import Annotated, Any, Literal, cast
+from typing import Any, cast
 
 import numpy as np
-from pydantic import AfterValidator, Field
 
 from lockfeed.controller.errors import InstrumentError, OverloadError, ReadingError
-from lockfeed.controller.instruments.base import Input, InstrumentSettings, Output
+from lockfeed.controller.instruments.base import Input, Output
 from lockfeed.controller.instruments.streaming import Block, StreamingInstrument, StreamPlan
-from lockfeed.controller.settings.fields import AnyCase, Volts
 from lockfeed.controller.settings.spelling import suggest
 from lockfeed.drivers.ni_link import NiLink
+from lockfeed.drivers.ni_settings import INPUTS, OUTPUTS, NiSettings
 from lockfeed.drivers.ni_stream import NiStream, clock
 from lockfeed.drivers.transports.address import parse_address
-from lockfeed.drivers.transports.settings import Timeout
 
-_OUTPUTS = [f"ao{number}" for number in range(8)]
-_INPUTS = [f"ai{number}" for number in range(32)]
 _USUAL_RANGE_V = (-10.0, 10.0)
-_CODES = 2**16
+_USUAL_BITS = 16
 _READBACK_SAMPLES = 16
 # A measured output this near to the value sent is at that value, and the rest is the converters' error.
 _READBACK_ERROR_V = 0.02
-
-
-def _device(name: str) -> str:
-    if not re.fullmatch(r"[\w-]+", name.strip(), re.ASCII):
-        raise ValueError(f'{name!r} is not the name of a device. Give it as NI MAX shows it, like "Dev1"')
-    return name.strip()
-
-
-def _server(text: str) -> str:
-    with contextlib.suppress(ValueError):
-        if parse_address(text).kind == "socket":
-            return text.strip()
-    raise ValueError(
-        f'{text!r} is not the address of a server. Write it like "labpc:31763"; a device on this computer '
-        'needs only device = "Dev1"'
-    )
-
-
-def _loopbacks(wires: dict[str, str]) -> dict[str, str]:
-    wires = {output.strip().lower(): input.strip().lower() for output, input in wires.items()}
-    if not (wires.keys() <= {*_OUTPUTS} and {*wires.values()} <= {*_INPUTS}):
-        raise ValueError('it does not pair outputs with inputs. Write it like { ao0 = "ai8" }')
-    return wires
-
-
-class NiSettings(InstrumentSettings):
-    device: Annotated[str, AfterValidator(_device)] = Field("Dev1", description="Its name in NI MAX")
-    address: Annotated[str, AfterValidator(_server)] | None = Field(
-        None, description="HOST:PORT of an NI gRPC Device Server, for a device on another computer"
-    )
-    terminal: Annotated[Literal["default", "rse", "nrse", "diff", "pseudo-diff"], AnyCase] = Field(
-        "default", description="How the inputs are wired"
-    )
-    input_range: Annotated[Volts, Field(gt=0)] | None = Field(
-        None, description="The inputs' range each way from zero; by default the widest"
-    )
-    readback: Annotated[dict[str, str], AfterValidator(_loopbacks)] = Field(
-        default_factory=dict, description="Inputs wired to outputs, for a device that cannot read its own"
-    )
-    timeout: Timeout = 2.0
 
 
 class NiDaq(StreamingInstrument[NiSettings]):
@@ -75,14 +30,14 @@ class NiDaq(StreamingInstrument[NiSettings]):
 
     def __init__(self, name: str, settings: NiSettings) -> None:
         super().__init__(name, settings)
-        self.outputs = dict.fromkeys(_OUTPUTS, Output("V"))
-        self.inputs = dict.fromkeys(_INPUTS, Input("V"))
+        self.outputs = dict.fromkeys(OUTPUTS, Output("V"))
+        self.inputs = dict.fromkeys(INPUTS, Input("V"))
         self._label = f"{name} ({settings.device})"
         self._server = parse_address(settings.address) if settings.address else None
         self._link = NiLink(self._label, self._server, settings.timeout, self._note_error)
         self._present: list[str] = []
         self._output_range = _USUAL_RANGE_V
-        self._widest_input = _USUAL_RANGE_V[1]
+        self._readback_range = _USUAL_RANGE_V[1]
         self._writers: dict[str, Any] = {}
         self._reader: tuple[list[str], Any] | None = None
         self._stream: NiStream | None = None
@@ -97,6 +52,7 @@ class NiDaq(StreamingInstrument[NiSettings]):
         if self._unfit:
             raise self._unfit
         link, name = self._link, self.settings.device
+        self.close()
         link.open()
         with link.translated():
             names = link.optional(link.device_names)
@@ -116,17 +72,25 @@ class NiDaq(StreamingInstrument[NiSettings]):
         paths = optional(
             lambda: device.ao_physical_chans.channel_names + device.ai_physical_chans.channel_names
         )
-        self._present = [path.rpartition("/")[2] for path in paths] if paths else _OUTPUTS + _INPUTS
+        self._present = [path.rpartition("/")[2] for path in paths] if paths else OUTPUTS + INPUTS
         # Always the widest, since a change of range can move an output.
         edges = optional(lambda: device.ao_voltage_rngs) or _USUAL_RANGE_V
-        self._output_range = low, high = min(edges), max(edges)
-        self.outputs = dict.fromkeys(_OUTPUTS, Output("V", (low, high), (high - low) / _CODES))
-        self._widest_input = max(optional(lambda: device.ai_voltage_rngs) or _USUAL_RANGE_V)
-        self.input_range = self.settings.input_range or self._widest_input
-        if self.input_range > self._widest_input:
+        low, high = max(zip(edges[::2], edges[1::2], strict=True), key=lambda pair: pair[1] - pair[0])
+        self._output_range = low, high
+        with self._link.temporary_task() as task:
+            first = f"{self.settings.device}/ao0"
+            bits = optional(
+                lambda: task.ao_channels.add_ao_voltage_chan(first, min_val=low, max_val=high).ao_resolution
+            )
+        step = (high - low) / 2 ** (bits or _USUAL_BITS)
+        self.outputs = dict.fromkeys(OUTPUTS, Output("V", (low, high), step))
+        widest = max(optional(lambda: device.ai_voltage_rngs) or _USUAL_RANGE_V)
+        self._readback_range = min(widest, _USUAL_RANGE_V[1])
+        self.input_range = self.settings.input_range or self._readback_range
+        if self.input_range > widest:
             raise InstrumentError(
                 f"{self._label} cannot take input_range = {self.input_range:g} V",
-                f"Give {self._widest_input:g} V or less.",
+                f"Give {widest:g} V or less.",
             )
 
     def prepare(self, outputs: Sequence[str], inputs: Sequence[str]) -> None:
@@ -263,11 +227,11 @@ class NiDaq(StreamingInstrument[NiSettings]):
 
             def measure() -> float:
                 if wire:
-                    self._add_inputs(task, [wire], self._widest_input)
+                    self._add_inputs(task, [wire], self._readback_range)
                 else:
                     path = f"{self.settings.device}/_{channel}_vs_aognd"
                     task.ai_channels.add_ai_voltage_chan(
-                        path, min_val=-self._widest_input, max_val=self._widest_input
+                        path, min_val=-self._readback_range, max_val=self._readback_range
                     )
                 values = np.empty((1, _READBACK_SAMPLES))
                 reader = link.api.stream_readers.AnalogMultiChannelReader(task.in_stream)

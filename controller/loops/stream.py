@@ -79,6 +79,7 @@ class Stream:
         self._read += count
         # Inputs go on when the output halts, so only the next write proves that this piece was played.
         self._fill()
+        self._actuators.sent = piece.output[:, -1].tolist()
         signal = self._inputs.signal(rows, piece.last)
         self._journal.block(self._times_s(count), piece.output, signal)
         if piece.block <= self._forgotten:

@@ -28,9 +28,7 @@ _DEFAULT_RATE_HZ = 50e3
 _DEFAULT_DITHER_HZ = 730.0  # above the strong mains harmonics, and below most piezo resonances
 _SHORTFALL = 0.98  # a rate under this share of the rate asked for is reported
 _MAX_BLOCK = 20_000_000  # samples, which bounds the memory
-# A second gap within this time doubles the queue, up to so many times its setting.
-_GAP_MEMORY_S = 60.0
-_MAX_STRETCH = 4
+_MAX_STRETCH = 4  # gaps lengthen the queue up to this many times its setting
 _PLAY_ATTEMPTS = 4
 _SCAN_RATE_HZ = 1000.0
 _SCAN_LEG = 1_000_000  # samples
@@ -44,7 +42,7 @@ class StreamedLoop(Loop):
         self._daq = cast(StreamingInstrument[Any], self.wiring.detector.instrument)
         self._stream: Stream | None = None
         self._queue_s = station.settings.streamed.queue
-        self._gap_s = -math.inf
+        self._served_s = -math.inf
         self._samples_at_gap = -1
 
     @classmethod
@@ -102,7 +100,7 @@ class StreamedLoop(Loop):
 
     def step(self, engine: Engine) -> None:
         try:
-            signal = cast(Stream, self._stream).advance()
+            signal = self._advance()
         except StreamGapError as gap:
             self._bridge(engine, gap)
             return
@@ -118,11 +116,16 @@ class StreamedLoop(Loop):
         cast(Stream, self._stream).forget()
         engine.drop_blocks()
 
-    def _open(self, first: Block, blocks: Iterator[Block]) -> Stream:
+    def _open(self, first: Block, blocks: Iterator[Block]) -> None:
         self.ramp(first[:, 0].tolist())
         self._stream = Stream(self.station, self._daq, blocks, self.rate_hz or 1, self._queue_s)
         self._stream.open()
-        return self._stream
+        self._served_s = self.clock.now_s()
+
+    def _advance(self) -> NDArray[np.float64] | None:
+        signal = cast(Stream, self._stream).advance()
+        self._served_s = self.clock.now_s()
+        return signal
 
     def _bridge(self, engine: Engine, gap: StreamGapError) -> None:
         if self.journal.samples == self._samples_at_gap:
@@ -140,13 +143,12 @@ class StreamedLoop(Loop):
             self.holds.set("stream", None)
 
     def _note_gap(self, gap: StreamGapError) -> None:
-        table, now_s = self.station.settings.streamed, self.clock.now_s()
+        table = self.station.settings.streamed
         self.journal.overruns += 1
         self.journal.event(EventKind.FAULT, str(gap))
-        if now_s - self._gap_s < _GAP_MEMORY_S:
-            longest_s = min(_MAX_STRETCH * table.queue, MAX_QUEUED_UPDATES / table.update_rate)
+        longest_s = min(_MAX_STRETCH * table.queue, MAX_QUEUED_UPDATES / table.update_rate)
+        if self.clock.now_s() - self._served_s < 2 * longest_s:  # no queue would survive a suspension
             self._queue_s = min(2 * self._queue_s, longest_s)
-        self._gap_s = now_s
 
     def play(self, drive: NDArray[np.float64]) -> NDArray[np.float64]:
         attempt = 1
@@ -161,8 +163,8 @@ class StreamedLoop(Loop):
 
     def _play_once(self, drive: Block) -> NDArray[np.float64]:
         try:
-            stream = self._open(drive, iter([drive]))
-            while (signal := stream.advance()) is None:
+            self._open(drive, iter([drive]))
+            while (signal := self._advance()) is None:
                 self.station.checkpoint()
             return signal
         finally:

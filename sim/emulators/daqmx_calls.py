@@ -79,6 +79,9 @@ class Calls:
             self.task(request), request.physical_channel, request.min_val, request.max_val
         )
 
+    def GetChanAttributeDouble(self, request: Any) -> Reply:
+        return _attribute(request, {0x182C: self._device.traits.bits})
+
     def SetChanAttributeInt32(self, request: Any) -> None:
         task = self.task(request)
         if request.attribute_raw != 0x2240 or self._device.traits.idle != "choice":

@@ -32,6 +32,7 @@ class Traits:
     """Where devices differ, or their behaviour is not documented."""
 
     output_range: tuple[float, float] = (-10.0, 10.0)
+    bits: int = 16
     #: Whether the outputs have a sample clock.
     clocked: bool = True
     #: Whether inputs such as `_ao0_vs_aognd` exist.
@@ -165,7 +166,7 @@ class DaqmxDevice:
         low, high = task.range_v
         if not (block.min() >= low and block.max() <= high):
             raise DaqmxError(-200561)
-        step = (self.traits.output_range[1] - self.traits.output_range[0]) / 2**16
+        step = (self.traits.output_range[1] - self.traits.output_range[0]) / 2**self.traits.bits
         block = np.rint(block / step) * step
         if not task.rate_hz:
             self.reserve(task)

@@ -13,12 +13,12 @@ DAC_STEP_V = 20 / 2**16
 BLIND = {"internal_channels": False}
 
 
-def assert_recovers(bench, duration_s=3.5, words=""):
+def assert_recovers(bench, duration_s=1.4, words=""):
     final = bench.rig.run(duration_s)
     assert words in bench.events("fault")[0]
     assert bench.events("recovery")
     assert final.state is LockState.LOCKED
-    assert max(abs(update.setpoint[0] - 5.2) for update in bench.updates(1.4)) < 0.05
+    assert max(abs(update.setpoint[0] - 5.2) for update in bench.updates(0.45)) < 0.05
     assert (np.diff(bench.samples()[0]) > 0).all()
     bench.assert_safe()
     return final
@@ -26,25 +26,26 @@ def assert_recovers(bench, duration_s=3.5, words=""):
 
 def test_a_stall_shorter_than_the_queue_costs_nothing(stand, driver):
     bench = stand(driver)
-    bench.at(1, lambda: bench.stall(0.09))
-    assert bench.rig.run(2).overruns == 0
-    assert np.diff([entry.time_s for entry in bench.applied if 0.5 < entry.time_s < 2]).max() < 0.00051
+    bench.at(0.5, lambda: bench.stall(0.09))
+    assert bench.rig.run(1).overruns == 0
+    assert np.diff([entry.time_s for entry in bench.applied if 0.2 < entry.time_s < 1]).max() < 0.00051
 
 
 @pytest.mark.parametrize("stall_s", [0.15, 3600])
 def test_a_stalled_process_resumes_without_a_jump_or_a_burst(stand, driver, stall_s):
     bench = stand(driver)
-    bench.at(1.5, lambda: bench.stall(stall_s))
-    final = assert_recovers(bench, stall_s + 3.5, "flow")
+    bench.at(0.5, lambda: bench.stall(stall_s))
+    final = assert_recovers(bench, stall_s + 1.4, "flow")
     assert final.overruns == 1
-    assert final.samples < 2000 * 3.7
+    assert final.samples < 2000 * 1.7
+    assert f"{0.2 if stall_s < 1 else 0.1} s queued" in bench.events("recovery")[0]
 
 
-def test_repeated_underflows_lengthen_the_queue_until_they_end(stand):
+def test_an_underflow_lengthens_the_queue(stand):
     bench = stand("sim-daq")
     for tenths in range(15, 60, 5):
         bench.at(tenths / 10, lambda: bench.stall(0.18))
-    assert assert_recovers(bench, 7.5, "underflow").overruns == 2
+    assert assert_recovers(bench, 7.5, "underflow").overruns == 1
     assert "0.2 s queued" in bench.events("recovery")[-1]
 
 
@@ -55,21 +56,21 @@ def test_repeated_underflows_lengthen_the_queue_until_they_end(stand):
 )
 def test_a_stream_that_halts_with_blocks_queued(stand, options, code, words):
     bench = stand(options=options)
-    bench.at(1.5, lambda: (bench.stall(0.011), bench.emulator.halt(code)))
-    assert_recovers(bench, 3, words)
+    bench.at(0.5, lambda: (bench.stall(0.011), bench.emulator.halt(code)))
+    assert_recovers(bench, 1.3, words)
 
 
 def test_an_output_that_ran_dry_needs_neither_count_nor_readback(stand):
     bench = stand(options=BLIND | {"counts_samples": False})
-    bench.at(1.5, lambda: bench.stall(0.2))
+    bench.at(0.5, lambda: bench.stall(0.2))
     assert_recovers(bench, words="underflow")
 
 
 def test_a_pulled_cable(stand, driver):
     bench = stand(driver)
-    bench.at(1.5, lambda: bench.plant.pull_cable(True))
-    bench.later(2.2, lambda: bench.plant.pull_cable(False))
-    assert_recovers(bench, 4.5)
+    bench.at(0.5, lambda: bench.plant.pull_cable(True))
+    bench.later(0.9, lambda: bench.plant.pull_cable(False))
+    assert_recovers(bench, 2)
 
 
 @pytest.mark.parametrize(
@@ -77,14 +78,14 @@ def test_a_pulled_cable(stand, driver):
 )
 def test_a_device_that_returns_at_zero_is_ramped_from_there(stand, settings):
     bench = stand(**settings)
-    bench.at(1.5, lambda: bench.emulator.power_cycle(0.3))
-    assert_recovers(bench, 4.5, "cannot be reached")
+    bench.at(0.5, lambda: bench.emulator.power_cycle(0.3))
+    assert_recovers(bench, 2, "cannot be reached")
     assert any(entry.by_reset for entry in bench.applied)
 
 
 def test_a_lost_device_that_cannot_be_read_back_is_not_moved_again(stand):
     bench = stand(options=BLIND, loop={"give_up_after": 1})
-    bench.at(1, lambda: bench.emulator.power_cycle(0.1))
+    bench.at(0.5, lambda: bench.emulator.power_cycle(0.1))
     with pytest.raises(InstrumentError, match="unknown value and cannot be read back"):
         bench.rig.run(5)
     assert bench.applied[-1].by_reset
@@ -93,13 +94,13 @@ def test_a_lost_device_that_cannot_be_read_back_is_not_moved_again(stand):
 
 def test_without_a_slew_limit_it_carries_on(stand):
     bench = stand(options=BLIND, axis={"max_slew": None})
-    bench.at(1, lambda: bench.emulator.power_cycle(0.1))
-    assert bench.rig.run(3).state is LockState.LOCKED
+    bench.at(0.5, lambda: bench.emulator.power_cycle(0.1))
+    assert bench.rig.run(1.8).state is LockState.LOCKED
 
 
 def test_a_device_that_stays_away_ends_the_run(stand):
     bench = stand(loop={"give_up_after": 2})
-    bench.at(1, lambda: bench.emulator.power_cycle(1e6))
+    bench.at(0.5, lambda: bench.emulator.power_cycle(1e6))
     with pytest.raises(InstrumentError, match="Gave up after 2 s") as caught:
         bench.rig.run(60)
     assert caught.value.exit_status == 3
@@ -107,8 +108,8 @@ def test_a_device_that_stays_away_ends_the_run(stand):
 
 def test_a_dropped_connection_leaves_no_task_holding_the_device(stand):
     bench = stand()
-    bench.at(1.5, lambda: bench.emulator.inject("disconnect", outage_s=0.3))
-    assert_recovers(bench, 4, "no answer")
+    bench.at(0.5, lambda: bench.emulator.inject("disconnect", outage_s=0.3))
+    assert_recovers(bench, 1.8, "no answer")
     bench.rig.close()
     assert bench.emulator.device.tasks == {}
 
@@ -116,12 +117,12 @@ def test_a_dropped_connection_leaves_no_task_holding_the_device(stand):
 @pytest.mark.parametrize("kind", ["nan", "overload", "negative_overload"])
 def test_a_bad_sample_never_reaches_the_estimate(stand, kind):
     bench = stand()
-    bench.at(1.5, lambda: bench.emulator.inject(kind))
-    final = bench.rig.run(2.5)
+    bench.at(0.5, lambda: bench.emulator.inject(kind))
+    final = bench.rig.run(0.8)
     assert (final.bad_readings, final.state) == (1, LockState.LOCKED)
     assert np.isnan(bench.samples()[2]).sum() == 1
     assert ("not numbers" if kind == "nan" else "railed at ±10 V") in bench.events("warning")[0]
-    assert max(abs(update.setpoint[0] - 5.2) for update in bench.updates(1.4)) < 0.03
+    assert max(abs(update.setpoint[0] - 5.2) for update in bench.updates(0.45)) < 0.03
 
 
 def test_a_railed_input_is_never_called_locked(stand):

@@ -16,10 +16,10 @@ DAC_STEP_V = 20 / 2**16
 
 def test_locks_on_a_drifting_peak_and_stops_on_the_setpoint(stand, driver):
     bench = stand(driver, plant={"drift": 0.05})
-    final = bench.rig.run(3)
+    final = bench.rig.run(1.5)
     assert bench.rig.info.mode == "streamed"
     assert final.state is LockState.LOCKED
-    assert final.setpoint["x0"] == pytest.approx(5.2 + 0.05 * 3, abs=0.03)
+    assert final.setpoint["x0"] == pytest.approx(5.2 + 0.05 * 1.5, abs=0.03)
     assert bench.plant.position(0) == pytest.approx(final.setpoint["x0"], abs=DAC_STEP_V)
     assert (final.overruns, final.bad_readings, bench.events("fault")) == (0, 0, [])
     bench.assert_safe()
@@ -74,7 +74,7 @@ def test_the_same_drivers_lock_on_demand(stand, driver):
 def test_two_axes(stand, driver):
     plant = {"centre": [5.3, 4.8], "coupling": 0.3}
     bench = stand(driver, axes=2, plant=plant, axis={"max_slew": 80})
-    final = bench.rig.run(4)
+    final = bench.rig.run(2)
     assert final.state is LockState.LOCKED
     assert list(final.setpoint.values()) == pytest.approx([5.3, 4.8], abs=0.03)
     bench.assert_safe()
@@ -90,7 +90,7 @@ def test_the_other_methods_converge(stand, method):
 def test_the_longest_queue_allowed_still_locks(stand):
     bench = stand("sim-daq", loop={"sample_rate": 20_000, "period": 200}, axis={"max_slew": 200},
                   plant={"centre": 5.6}, streamed={"queue": 0.6})
-    final = bench.rig.run(12)
+    final = bench.rig.run(6)
     assert final.state is LockState.LOCKED
     assert final.setpoint["x0"] == pytest.approx(5.6, abs=0.02)
 
@@ -108,7 +108,7 @@ def test_the_reference_is_divided_out_and_holds_the_loop_at_zero(stand, driver):
     bench = stand(driver, plant=plant, detector={"reference": "reference"})
     bench.at(1.5, lambda: bench.plant.block_beam(True))
     bench.later(2.0, lambda: bench.plant.block_beam(False))
-    final = bench.rig.run(4)
+    final = bench.rig.run(3)
     _, output, signal = bench.samples()
     assert signal[:2000] == pytest.approx(0.5 ** ((output[0, :2000] - 5.2) ** 2), abs=DAC_STEP_V)
     assert np.isnan(signal[3200:4000]).all()
@@ -121,7 +121,7 @@ def test_a_threshold_holds_the_setpoint(stand, driver):
     bench = stand(driver, plant={"drift": 0.05}, detector={"hold_input": "reference", "hold_below": 0.5})
     bench.at(1.5, lambda: bench.plant.block_beam(True))
     bench.later(2.0, lambda: bench.plant.block_beam(False))
-    final = bench.rig.run(3.5)
+    final = bench.rig.run(2.6)
     held = bench.updates(1.55, 2.0)
     assert {(update.state, update.setpoint) for update in held} == {(LockState.HELD, held[0].setpoint)}
     assert held[0].setpoint[0] == pytest.approx(5.2 + 0.05 * 1.5, abs=0.02)
@@ -216,3 +216,11 @@ def test_channels_on_two_instruments_are_stepped():
     assert Rig(tables).info.mode == "stepped"
     with pytest.raises(SettingsError, match="not all on one DAQ"):
         Rig(tables | {"loop": {"mode": "streamed"}})
+
+
+def test_locks_in_real_time():
+    with demo_rig("nidaqmx") as rig:
+        rig.retune(sample_rate=4000, frequency=None, streamed={"queue": 0.25})
+        rig.start()
+        locked = rig.wait_until_locked(120)
+        assert list(locked.setpoint.values()) == pytest.approx(rig.simulation.optimum(), abs=0.15)

@@ -141,11 +141,11 @@ def test_only_the_essential_calls_are_required(stand, monkeypatch):
     from lockfeed.sim.emulators.daqmx_calls import Calls
 
     for name in dir(Calls):
-        if re.match("GetSystem|GetDevice|SetChan|TaskControl|GetWriteAttributeUInt64", name):
+        if re.match("GetSystem|GetDevice|[GS]etChan|TaskControl|GetWriteAttributeUInt64", name):
             monkeypatch.delattr(Calls, name)
     bench = stand(options={"internal_channels": False})
-    bench.at(1, lambda: bench.stall(0.3))
-    assert bench.rig.run(3).state is LockState.LOCKED
+    bench.at(0.5, lambda: bench.stall(0.3))
+    assert bench.rig.run(1.5).state is LockState.LOCKED
     bench.assert_safe()
 
 
@@ -205,6 +205,7 @@ def test_the_rate_is_the_one_that_the_device_reaches(stand):
         ({"detector": {"input": "daq.ai16"}}, "no channel ai16"),
         ({"options": {"output_range": (0, 5)}}, r"beyond the range of daq.ao0, which is \[0, 5\]"),
         ({"axis": {"amplitude": 1e-4}}, "smaller than one step"),
+        ({"options": {"bits": 12}, "axis": {"amplitude": 0.004}}, "one step of daq.ao0, 0.00488"),
         ({"options": {"clocked": False}}, 'Set mode = "stepped"'),
     ],
 )
