@@ -161,7 +161,7 @@ def test_an_underflow_in_a_sweep_repeats_it(stand):
     bench.assert_safe()
 
 
-@pytest.mark.parametrize("seed", range(int(os.environ.get("LOCKFEED_CAMPAIGN", 6))))
+@pytest.mark.parametrize("seed", range(int(os.environ.get("LOCKFEED_SCHEDULES", 6))))
 def test_random_faults(stand, seed):
     bench = stand(axis={"park": 4}, options={"input_lag": seed % 2})
     bench.at(0, lambda: bench.emulator.schedule(random_schedule(seed, faults=5, replies=150)))
