@@ -241,12 +241,11 @@ class Rig:
         Without `wait` it only asks, which is safe in a signal handler.
         """
         runner = self._runner
-        runner.request_stop()
-        if runner.started and wait and not runner.in_loop:
-            wait_undisturbed(runner.finished)
-            self._raise_error()
-        if not runner.started:
-            self._renew(self.settings)
+        if runner.started:
+            runner.request_stop()
+            if wait and not runner.in_loop:
+                wait_undisturbed(runner.finished)
+                self._raise_error()
         return runner.final or self.snapshot
 
     def close(self) -> None:
@@ -292,7 +291,7 @@ class Rig:
                 self.watch()
             except BaseException:
                 if not self._runner.started:
-                    self._renew(self.settings)
+                    self._runner.refuse_commands()
                 raise
         while not wait_for([future], 0.1).done:  # an endless wait would block Ctrl-C on Windows
             pass

@@ -78,7 +78,7 @@ class Runner:
         self._commands.append((command, future))
         self._wake.set()
         if self.finished.is_set():
-            self._refuse_commands()
+            self.refuse_commands()
         return future
 
     def defer(self, command: Callable[[], object]) -> None:
@@ -243,9 +243,9 @@ class Runner:
                 self.at_end()
             finally:
                 self.finished.set()
-                self._refuse_commands()
+                self.refuse_commands()
 
-    def _refuse_commands(self) -> None:
+    def refuse_commands(self) -> None:
         with contextlib.suppress(IndexError):
             while True:
                 _, future = self._commands.popleft()
