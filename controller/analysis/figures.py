@@ -9,7 +9,9 @@ from typing import Any
 import matplotlib
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.axis import Axis
 from matplotlib.figure import Figure
+from matplotlib.ticker import LogLocator, NullFormatter
 from numpy.typing import NDArray
 
 from lockfeed.controller.analysis.decimation import Envelope, EnvelopeBuilder
@@ -63,6 +65,16 @@ def _band(plot: Axes, envelope: Envelope, unit_s: float, colour: str) -> None:
 
 def _on_log_scale(values: NDArray[np.float64]) -> NDArray[np.bool_]:
     return (values > 1 / _HUGE) & (values < _HUGE)
+
+
+def _number_log_axes(*axes: Axis) -> None:
+    """Plain numbers, at 1, 2 and 5 where there are too few decades to read from."""
+    for axis in axes:
+        low, high = axis.get_view_interval()
+        if high < 300 * low:
+            axis.set_major_locator(LogLocator(subs=(1, 2, 5)))
+        axis.set_major_formatter("{x:g}")
+        axis.set_minor_formatter(NullFormatter())
 
 
 def _state_strip(plot: Axes, history: History, span_s: tuple[float, float], unit_s: float) -> None:
@@ -119,6 +131,7 @@ def _spectrum(info: RunInfo, found: Findings) -> Figure | None:
             marks.set_linestyle("-" if harmonic == 1 else ":")
             plot.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=2, borderaxespad=0)
     plot.set(xlabel="frequency (Hz)", ylabel=_label("signal", f"{info.signal_unit or 1}/√Hz"))
+    _number_log_axes(plot.xaxis, plot.yaxis)
     return figure
 
 
@@ -134,6 +147,7 @@ def _allan(info: RunInfo, found: Findings) -> Figure | None:
         lines.append(plot.errorbar(tau_s, deviation, error, marker="o", markersize=3, color=colour))
     labels = [_label(axis.info.name, axis.info.unit) for axis in axes]
     plot.set(xlabel="averaging time (s)", ylabel=labels[0] if len(axes) == 1 else "Allan deviation")
+    _number_log_axes(plot.xaxis, plot.yaxis)
     if len(axes) > 1:
         plot.legend(lines, labels, loc="upper left", bbox_to_anchor=(1, 1))
     return figure
@@ -156,7 +170,7 @@ def _timing(info: RunInfo, found: Findings) -> Figure | None:
     worst = builder.envelope()
     course.semilogy(worst.time_s / unit_s, worst.high / scale, ".", color=_INK, markersize=4)
     course.axhline(median_s / scale, color="#7b8794", linestyle="--", linewidth=0.9)
-    course.yaxis.set_major_formatter("{x:g}")
+    _number_log_axes(course.yaxis, histogram.yaxis)
     course.set(xlabel=f"time ({time_unit})", ylabel=f"longest interval ({unit})")
     return figure
 

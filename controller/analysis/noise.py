@@ -47,11 +47,16 @@ def _stretches(
 
 def noise_spectrum(time_s: ArrayLike, values: ArrayLike, segment: int = 16_384) -> Spectrum:
     """Welch's estimate with a Hann window of at most `segment` readings, without the bin at 0 Hz."""
-    stretches, rate_hz = _stretches(time_s, values)
+    stretches, mean_rate_hz = _stretches(time_s, values)
     if not stretches:
         return Spectrum(np.empty(0), np.empty(0))
     from scipy.signal import welch
 
+    # Overruns lower the mean rate, but a tone keeps its frequency between them.
+    intervals_s = np.diff(np.asarray(time_s, float))
+    usual_s = np.median(intervals_s)
+    regular_s = intervals_s[np.abs(intervals_s - usual_s) < usual_s / 2]
+    rate_hz = 1 / regular_s.mean() if len(regular_s) else mean_rate_hz
     longest = len(stretches[0])
     length = min(segment, longest, max(longest // 8, 256))
     usable = [stretch for stretch in stretches if len(stretch) >= length]

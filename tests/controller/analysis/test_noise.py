@@ -36,6 +36,12 @@ def test_a_tone_is_at_its_frequency_with_its_power():
     assert np.sum(density**2) * frequency_hz[0] == pytest.approx(3**2 / 2, rel=1e-3)
 
 
+def test_overruns_do_not_shift_the_dither():
+    k = np.arange(len(TIME_S))
+    frequency_hz, density = noise_spectrum(TIME_S + 0.006 * (k // 20), np.sin(2 * np.pi * k / 10))
+    assert frequency_hz[density.argmax()] == pytest.approx(RATE_HZ / 10, abs=frequency_hz[0])
+
+
 def test_a_steady_drift_rises_as_tau_over_root_two():
     tau_s, deviation, _ = allan_deviation(TIME_S, 0.03 * TIME_S)
     np.testing.assert_allclose(deviation, 0.03 * tau_s / np.sqrt(2), rtol=1e-4)
