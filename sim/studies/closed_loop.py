@@ -91,7 +91,8 @@ def _close(
                 regret += best - x * chance
                 y = x if rng.random() < chance else 0.0
             else:
-                y = sigma * rng.standard_normal() - 2.0 * (x - VERTEX - drift * t) ** 2
+                # Each step waits for the one before, so as little as possible is done to x.
+                y = sigma * rng.standard_normal() - 2.0 * (x - (VERTEX + drift * t)) ** 2
             if law_only:
                 tell_law(memory, y)
             else:

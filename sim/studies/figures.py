@@ -57,7 +57,7 @@ def _tuning_grid(series: Sequence[Series], key: str, symbol: str, title: str) ->
             for one in select(series, **{key: value, "period": period}):
                 _trace(axes, one)
             axes.axhline(VERTEX, label="optimum", **_OPTIMUM)
-            axes.set(xscale="log", xlim=(4, 10_000), ylim=(-11, 18), yticks=[-5, 5, 15])
+            axes.set(xscale="log", xlim=(4, 10_000), ylim=(-12, 18), yticks=[-5, 5, 15])
             axes.minorticks_off()
         row[0].set_ylabel("setpoint x₀")
     for axes in panels[-1]:
@@ -117,7 +117,7 @@ def drift_figure(series: Sequence[Series]) -> Figure:
         landscape.plot(mean, -2 * (mean - optimum) ** 2, **_style(one))
         _band(path, one, "mean", _style(one))
         lag = np.mean((optimum - mean)[t > 5000])
-        _band(error, one, "mean", _style(one, f": mean lag {lag:.3f} after t = 5000"), about=optimum)
+        _band(error, one, "mean", _style(one, f": mean offset {abs(lag):.3f} after t = 5000"), about=optimum)
     path.plot(t, optimum, label="optimum", **_OPTIMUM)
     error.axhline(0, **_OPTIMUM)
     landscape.set(xlabel="x", ylabel="f(x, t), every 1000 steps", ylim=(-400, 20))
@@ -140,7 +140,7 @@ def pricing_figure(series: Sequence[Series]) -> Figure:
             _band(path, one, "median", style | {"label": f"{style['label']}: {near[t == 6000][0]:.0f} %"})
             share.plot(t, near, **style)
         path.axhline(series[0].columns["optimum"][0], **_OPTIMUM)
-        path.set(title=f"from x₀ = {start}", ylabel="price x₀", ylim=(2, 17))
+        path.set(title=f"from x₀ = {start}", ylabel="price x₀", ylim=(0, 20))
         path.legend(
             title=f"within {NEAR} at t = 6000",
             loc="upper right" if start == 4 else "lower right",

@@ -2,6 +2,7 @@
 
 import math
 import random
+import sys
 import time
 
 import numpy as np
@@ -12,6 +13,9 @@ from lockfeed.sim.studies.closed_loop import ClosedLoop, Experiment
 # Each takes a few milliseconds, so that a busy machine interrupts neither more than the other.
 COMPILED_STEPS, PLAIN_STEPS = 160_000, 4000
 START, AMPLITUDE, GAIN, PERIOD, SIGMA = -5.0, 1.0, 0.1, 100, 10.0
+
+# CPU time leaves out other programs, but on Windows it ticks too slowly.
+now_ns = time.perf_counter_ns if sys.platform == "win32" else time.thread_time_ns
 
 
 def plain_python():
@@ -42,9 +46,9 @@ def closed_loop_ns(repeats=100):
     best_ns = [math.inf, math.inf]
     for _ in range(repeats):
         for index, (run, steps) in enumerate(contenders):
-            began_ns = time.perf_counter_ns()
+            began_ns = now_ns()
             final = run()
-            best_ns[index] = min(best_ns[index], (time.perf_counter_ns() - began_ns) / steps)
+            best_ns[index] = min(best_ns[index], (now_ns() - began_ns) / steps)
             assert abs(final - 5) < 0.6, "a run that misses the peak is no benchmark"
     return tuple(best_ns)
 
