@@ -1,6 +1,7 @@
 """Copies a recording to CSV or HDF5, a part at a time."""
 
 import csv
+import io
 import json
 import os
 import re
@@ -39,11 +40,38 @@ def write_csv(tables: Iterable[Table], path: Path) -> int:
     return rows
 
 
+class _Cushion(io.FileIO):
+    """Keeps write errors from the HDF5 library, which can crash the process after one."""
+
+    error: OSError | None = None
+
+    def write(self, data: Any) -> int:
+        rest = memoryview(data).cast("B")
+        size = len(rest)
+        try:
+            while rest:
+                rest = rest[super().write(rest) :]
+        except OSError as error:
+            self.error = error
+        return size
+
+    def truncate(self, size: int | None = None) -> int:
+        try:
+            return super().truncate(size)
+        except OSError as error:
+            self.error = error
+            return 0
+
+    def check(self) -> None:
+        if self.error:
+            raise self.error
+
+
 def _text(value: str) -> str:
     return value.replace("\0", "\N{REPLACEMENT CHARACTER}")
 
 
-def _write_group(group: Any, parts: Iterator[Table]) -> int:
+def _write_group(group: Any, parts: Iterator[Table], disk: _Cushion) -> int:
     import h5py
 
     rows = 0
@@ -61,6 +89,7 @@ def _write_group(group: Any, parts: Iterator[Table]) -> int:
             if count:
                 dataset[rows:] = list(map(_text, column.tolist())) if is_text else column
         rows += count
+        disk.check()
     return rows
 
 
@@ -68,7 +97,7 @@ def _write_hdf5(run: Recording, stream: str, parts: Iterator[Table], path: Path)
     import h5py
 
     info = run.info
-    with h5py.File(path, "w") as file:
+    with _Cushion(path, "w+") as disk, h5py.File(disk, "w") as file:
         file.attrs.update(
             started=run.started.isoformat(),
             mode=info.mode,
@@ -79,8 +108,10 @@ def _write_hdf5(run: Recording, stream: str, parts: Iterator[Table], path: Path)
             versions=json.dumps(run.versions),
             rig_text=_text(info.rig_text),
         )
-        _write_group(file.create_group("events", track_order=True), run.iter_events())
-        return _write_group(file.create_group(stream, track_order=True), parts)
+        _write_group(file.create_group("events", track_order=True), run.iter_events(), disk)
+        rows = _write_group(file.create_group(stream, track_order=True), parts, disk)
+    disk.check()
+    return rows
 
 
 def export(
@@ -99,8 +130,4 @@ def export(
     with new_file(path) as scratch:
         if suffix == ".csv":
             return write_csv(parts, scratch)
-        try:
-            return _write_hdf5(recording, "samples" if samples else "updates", parts, scratch)
-        except RuntimeError as error:
-            # This is how h5py reports a full disk while it closes a file.
-            raise OSError(str(error)) from error
+        return _write_hdf5(recording, "samples" if samples else "updates", parts, scratch)

@@ -2,6 +2,7 @@ import csv
 import json
 import re
 import sqlite3
+import sys
 from contextlib import closing
 
 import h5py
@@ -83,4 +84,23 @@ def test_a_failure_halfway_leaves_no_file(take, tmp_path, name):
         db.execute("UPDATE samples SET data = x'00' WHERE id = (SELECT max(id) FROM samples)")
     with pytest.raises(RecordingError, match="damaged"):
         run.export(tmp_path / name, samples=True)
+    assert list(tmp_path.iterdir()) == [run.path]
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="needs a limit on the size of files")
+def test_running_out_of_room_is_an_error_and_not_a_crash(run, spawn, tmp_path):
+    script = """
+import resource
+from lockfeed.controller import Recording, RecordingError
+for size in (100, 20_000, 300_000):
+    resource.setrlimit(resource.RLIMIT_FSIZE, (size, 300_000))
+    for name in ("raw.csv", "raw.h5"):
+        try:
+            Recording("run.sqlite").export(name, samples=True)
+        except RecordingError as error:
+            print(error)
+"""
+    child = spawn("-B", "-c", script)
+    told, noise = child.communicate()
+    assert (child.returncode, noise, told.count("Cannot write raw.")) == (0, "", 6)
     assert list(tmp_path.iterdir()) == [run.path]
