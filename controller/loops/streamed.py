@@ -109,6 +109,8 @@ class StreamedLoop(Loop):
 
     def stop(self) -> None:
         stream, self._stream = self._stream, None
+        if self._daq in self.bench.down and self.actuators.moved:
+            self.actuators.adrift = True  # also in a ramp: it may have lost power
         if stream:
             stream.close()
 

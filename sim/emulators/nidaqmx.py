@@ -18,6 +18,7 @@ from lockfeed.sim.plants.plant import Plant
 _SERVICE = "nidaqmx_grpc.NiDAQmx"
 _OPTIONS = (("grpc.so_reuseport", 0), ("grpc.max_receive_message_length", -1))
 _LATE_S = 0.15  # for each message that a late reply is behind
+_BOOT_S = 0.2  # the system takes at least this long to find a device again
 _OUTPUT_HALTS = (-200290, -200621, -200016, -200018)
 
 
@@ -85,7 +86,7 @@ class DaqmxEmulator(Emulator):
         """Unplug a bus-powered device now: its tasks die and its outputs fall to zero."""
         with self._lock:
             self.device.power_cycle()
-            self._absent_until_s = self.plant.clock.now_s() + outage_s
+            self._absent_until_s = self.plant.clock.now_s() + max(outage_s, _BOOT_S)
 
     def halt(self, code: int) -> None:
         """Stop the stream now with this DAQmx error: its output for an underflow, and else its input."""

@@ -83,11 +83,12 @@ def test_a_device_that_returns_at_zero_is_ramped_from_there(stand, settings):
     assert any(entry.by_reset for entry in bench.applied)
 
 
-def test_a_lost_device_that_cannot_be_read_back_is_not_moved_again(stand):
-    bench = stand(options=BLIND, loop={"give_up_after": 1})
-    bench.at(0.5, lambda: bench.emulator.power_cycle(0.1))
-    with pytest.raises(InstrumentError, match="unknown value and cannot be read back"):
-        bench.rig.run(5)
+@pytest.mark.parametrize("during", ["stream", "parking"])
+def test_a_lost_device_that_cannot_be_read_back_is_not_moved_again(stand, during):
+    bench = stand(options=BLIND, loop={"give_up_after": 1}, axis={"park": 0})
+    bench.later(0.3 if during == "stream" else 0.72, bench.emulator.power_cycle)
+    with pytest.raises(InstrumentError, match="unknown value|Could not park"):
+        bench.rig.run(5 if during == "stream" else 0.5)
     assert bench.applied[-1].by_reset
     bench.assert_safe()
 
