@@ -23,6 +23,7 @@ from lockfeed.controller.loops.lockin_meter import Meter
 from lockfeed.controller.loops.lockin_reader import Phasors, Waits
 from lockfeed.controller.loops.lockin_setup import (
     SETTLING,
+    USUAL_HZ,
     Setup,
     check_wiring,
     choose_setup,
@@ -36,6 +37,7 @@ from lockfeed.controller.states import LockState
 _CURVATURE_EVERY = 4  # readings, while locked, if the harmonic has to be switched for it
 _AMPLITUDE_PLAY = 0.1  # an adaptive amplitude is followed in steps of this share
 _LEVEL_SCAN_HZ = 100.0
+_SLOWEST_HZ = 10.0  # a frequency under this is not lowered further
 
 
 class LockinLoop(Loop):
@@ -45,7 +47,7 @@ class LockinLoop(Loop):
         super().__init__(station)
         self._lockin = cast(LockIn[Any], self.wiring.detector.instrument)
         self._meter = Meter(self, self._lockin)
-        self._link_s = 0.0
+        self._link_s, self._ceiling_hz = 0.0, USUAL_HZ
         self._work: Waits[None] | None = None
         self._deadline_s = self._paced_s = -math.inf
         self._calibrating = False
@@ -59,15 +61,18 @@ class LockinLoop(Loop):
 
     def check(self, settings: RigSettings) -> None:
         check_wiring(self.wiring, settings)
-        choose_setup(self._lockin, settings)
+        self._choose(settings)
+
+    def _choose(self, settings: RigSettings) -> Setup:
+        return choose_setup(self._lockin, settings, self._ceiling_hz)
 
     @property
     def _setup(self) -> Setup:
-        return choose_setup(self._lockin, self.station.settings)
+        return self._choose(self.station.settings)
 
     def _rate_hz(self, settings: RigSettings) -> float:
         """While locked."""
-        wait_s = SETTLING * choose_setup(self._lockin, settings).time_constant_s + settings.loop.settle
+        wait_s = SETTLING * self._choose(settings).time_constant_s + settings.loop.settle
         waits = 1 if self._lockin.dual_harmonic else 1 + 1 / _CURVATURE_EVERY
         return min(1 / (waits * (wait_s + self._link_s)), settings.loop.sample_rate or math.inf)
 
@@ -90,7 +95,7 @@ class LockinLoop(Loop):
 
     def configure(self, config: EngineConfig, settings: RigSettings) -> EngineConfig:
         setup, rate_hz, wait_s = (
-            choose_setup(self._lockin, settings),
+            self._choose(settings),
             self._rate_hz(settings),
             settings.search.wait,
         )
@@ -122,10 +127,26 @@ class LockinLoop(Loop):
             self._begin(setup.peak)
             if self._meter.calibration.channels[1].phase is None:  # no evidence of a lock until then
                 engine.restart(engine.setpoint, "calibrating at the new frequency")
+                self.journal.follow(engine)
 
     def _begin(self, peak: float) -> None:
         self.rate_hz, self._curvature = self._rate_hz(self.station.settings), 0.0
         self._meter.begin(self._setup, peak)
+
+    def _slow_down(self) -> bool:
+        """Lower a frequency that the actuator has been found not to follow, if it is ours to choose."""
+        meter, frequency_hz = self._meter, self._meter.setup.frequency_hz
+        if not meter.calibration.too_fast:
+            return False
+        problem = f"The actuator does not follow a dither of {frequency_hz:g} Hz"
+        if self.station.settings.names_frequency or frequency_hz < _SLOWEST_HZ:
+            self.journal.warn(problem, f"{problem}, so the sign is in doubt. Lower loop.frequency")
+            return False
+        self._ceiling_hz = frequency_hz / 3
+        self.journal.warn(problem, f"{problem}, so it is lowered to {self._setup.frequency_hz:g} Hz")
+        self.stop()
+        self._begin(meter.peak)
+        return True
 
     def step(self, engine: Engine) -> None:
         if self._work is None or (self._calibrating and self.holds.reason):
@@ -156,6 +177,8 @@ class LockinLoop(Loop):
                 self._calibrating = True
                 yield from meter.calibrate()
                 self._calibrating = False
+                if self._slow_down():
+                    engine.retune(self.configure(engine.config, self.station.settings))
             else:
                 self._tell(engine, phasors, short)
 
@@ -198,6 +221,6 @@ class LockinLoop(Loop):
         if self.station.settings.axes[0].amplitude == "auto":
             peak = min(peak, 2 * float(abs(wanted[1] - wanted[0])))
         self._begin(peak)
-        reached, slopes = scan_slope(self, self._meter, wanted)
+        reached, slopes = scan_slope(self, self._meter, wanted, self._slow_down)
         self.stop()
         yield from integrate_slope(reached, slopes, wanted)

@@ -19,7 +19,9 @@ from lockfeed.controller.loops.lockin_reader import Phasors, Waits
 from lockfeed.controller.loops.lockin_setup import clear_frequency_hz
 from lockfeed.controller.telemetry import EventKind
 
-_LOW_FREQUENCY_SHARE = 1 / 3
+#: The ranges in which the phase is also measured, as shares of the frequency.
+_LOWER_FREQUENCIES = ((0.87, 0.93), (0.6, 0.7), (0.27, 0.33))
+_ROLLED_OFF = 2.0  # Z₁ at the lowest of them, over Z₁ at the dither's
 _SURE_COSINE = 0.5
 _LEVEL_TRIALS = 8
 _MOST_EFFORT = 4
@@ -48,9 +50,11 @@ class Calibration:
         self.channels = {1: Channel(memory=4), 2: Channel(memory=256)}
         #: The share of the dither that arrives at the experiment.
         self.transfer = 1.0
+        #: Whether the response is much stronger at a lower frequency.
+        self.too_fast = False
         self._attempts = self._failures = self._pause = 0
         self._refinements = _REFINEMENTS
-        self._place = math.nan
+        self._place, self._stay = math.nan, 0
 
     @property
     def seeded(self) -> bool:
@@ -58,15 +62,18 @@ class Calibration:
 
     def observe(self, phasors: Phasors, floor_v: float, peak: float) -> None:
         self._pause -= 1
+        self._stay += 1
         here = self._station.actuators.sent[0]
         self._place += (here - self._place) / _PLACE_MEMORY
         if not abs(here - self._place) < 2 * peak:  # the curvature may have another sign here
-            self._place = here
+            self._place, self._stay = here, 0
             self.channels[2].forget_mean()
         for harmonic, phasor in phasors.items():
             self.channels[harmonic].observe(phasor, floor_v)
         if self.channels[1].seeded and not self.seeded:
             self.channels[2].seed_from(self.channels[1])
+        if self._stay >= _PLACE_MEMORY / 4:
+            self.channels[2].align()
 
     def is_due(self, near_top: bool) -> bool:
         """At first; then when a signal appears; and again on reaching a top, where it works best."""
@@ -106,20 +113,28 @@ class Calibration:
         channel, best = self.channels[1], max(range(3), key=lambda index: abs(first_v[index]))
         if abs(first_v[best]) < SIGNIFICANT * channel.sigma_v / math.sqrt(count):
             return False
-        self._probe.move(levels[best])
-        low_hz = clear_frequency_hz(_LOW_FREQUENCY_SHARE * self._frequency_hz)
-        low = yield from self._mean_signal(low_hz, count + 2)
-        high = yield from self._mean_signal(self._frequency_hz, count)
-        if not low or (high / first_v[best]).real <= 0:  # gone, or the peak has drifted past
-            return False
-        rising = phase_at_rest(low, low_hz, high, self._frequency_hz).real
         phase = line_through(first_v)
-        phase *= math.copysign(1, (high / phase).real * rising * self._station.settings.lockin.dither_gain)
+        if channel.phase:  # the sign is known
+            channel.phase = phase * math.copysign(1, channel.along(phase))
+            return True
+        self._probe.move(levels[best])
+        by_hz = {self._frequency_hz: (yield from self._mean_signal(self._frequency_hz, count))}
+        for low, high in _LOWER_FREQUENCIES:
+            hz = clear_frequency_hz(low * self._frequency_hz, high * self._frequency_hz)
+            by_hz[hz] = yield from self._mean_signal(hz, count)
+        high_v, *_, low_v = by_hz.values()
+        if (
+            not all(by_hz.values()) or (high_v / first_v[best]).real <= 0
+        ):  # gone, or the peak has drifted past
+            return False
+        self.too_fast = abs(low_v) > _ROLLED_OFF * max(abs(high_v), abs(first_v[best]))
+        rising = phase_at_rest(by_hz).real
+        phase *= math.copysign(1, (high_v / phase).real * rising * self._station.settings.lockin.dither_gain)
         other = 2 if best == 1 else best
         climb_v = ((first_v[1] + first_v[other]) / phase).real * (other - 1)
         if rise := (yield from self._rise(levels[1], levels[other])):
             phase *= math.copysign(1, rise * climb_v)
-        elif abs(rising) < _SURE_COSINE:
+        elif abs(rising) < _SURE_COSINE and not self.too_fast:
             self._station.journal.warn(
                 "sign",
                 f"The response lags so much at {self._frequency_hz:g} Hz that its sign is in doubt. If the "
@@ -135,7 +150,7 @@ class Calibration:
             readings.append((yield from self._probe.take((1,), frequency_hz))[1])
         mean = sum(readings) / count
         scatter_v = math.sqrt(sum(abs(z - mean) ** 2 for z in readings) / (2 * count - 2))
-        return mean if abs(mean) * math.sqrt(count) > 4 * max(scatter_v, self.channels[1].sigma_v) else 0j
+        return mean if abs(mean) * math.sqrt(count) > 3 * max(scatter_v, self.channels[1].sigma_v) else 0j
 
     def _rise(self, start: float, end: float) -> Waits[float]:
         """How the dc input changes from one level to the other; zero if there is none, or it is unclear."""
@@ -181,7 +196,7 @@ class Calibration:
         journal.event(EventKind.COMMAND, f"calibrated the phase: {first:.0f}° at ω, {second:.0f}° at 2ω")
         if self.transfer > 1:
             remedy = "It has been turned down to match. Check lockin.dither_gain"
-        elif self.transfer < 1:
+        elif self.transfer < 1 and not self.too_fast:
             remedy = "That is allowed for. Check lockin.dither_gain, or lower loop.frequency"
         else:
             return

@@ -7,14 +7,15 @@ A dither of peak a on a response f gives, in rms volts,
 where u₁ and u₂ are unknown phases. Readings at three dc levels give all that is needed:
 
 - u₁ up to its sign, as the line that the Z₁ lie on.
-- Its sign, as no lag is left at zero frequency: the phase at two frequencies is extrapolated there.
+- Its sign, as no lag is left at zero frequency: the phase at lower frequencies is extrapolated there.
 - u₂, as Z₂ must agree with the way that the slope changes from level to level.
 - The dither that really arrives, as |Z₂| = (a/4) |dZ₁/dx|.
 """
 
 import cmath
+import itertools
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
@@ -76,6 +77,11 @@ class Channel:
         self._differences += 1
         self._variance += (square - self._variance) / min(self._differences, _NOISE_MEMORY)
 
+    def align(self) -> None:
+        """Refine the phase from the mean, once that is known better than a calibration could."""
+        if self.phase and abs(self.mean) > 3 * SIGNIFICANT * self.mean_sigma_v:
+            self.phase = self.mean / math.copysign(abs(self.mean), self.along(self.mean))
+
     def along(self, phasor: complex) -> float:
         """The signed volts."""
         return (phasor / self.phase).real if self.phase else math.nan
@@ -86,9 +92,15 @@ def line_through(phasors: Sequence[complex]) -> complex:
     return cmath.exp(0.5j * cmath.phase(sum(phasor**2 for phasor in phasors)))
 
 
-def phase_at_rest(low: complex, low_hz: float, high: complex, high_hz: float) -> complex:
-    """The direction that Z₁ would have at zero frequency: 1 on a rising slope, -1 on a falling one."""
-    per_hz = cmath.phase(high / low) / (high_hz - low_hz)
+def phase_at_rest(first_v: Mapping[float, complex]) -> complex:
+    """The direction that Z₁ would have at zero frequency: 1 on a rising slope, -1 on a falling one.
+
+    The frequencies fall in growing steps, and each step tells the next how many whole turns to expect.
+    """
+    per_hz = 0.0
+    for (high_hz, high), (low_hz, low) in itertools.pairwise(first_v.items()):
+        span_hz = high_hz - low_hz
+        per_hz += cmath.phase(high / low * cmath.exp(-1j * per_hz * span_hz)) / span_hz
     return cmath.exp(1j * (cmath.phase(low) - per_hz * low_hz))
 
 

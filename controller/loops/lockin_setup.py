@@ -14,7 +14,7 @@ from lockfeed.controller.settings.schema import RigSettings
 #: at ω, which a switch of harmonic leaves behind, can be fifty times that at 2ω.
 SETTLING = 14.0
 
-_USUAL_HZ = 500.0  # most piezos follow it, and it is above most of the lab's noise
+USUAL_HZ = 500.0  # most piezos follow it, and it is above most of the lab's noise
 _LOWEST_HZ = 1.0  # the input's AC coupling begins to tell
 _USUAL_SLEW_SHARE, _MOST_SLEW_SHARE = 0.7, 0.85  # of max_slew, for the oscillator
 _USUAL_OMEGA_TAU, _LEAST_OMEGA_TAU = 3.0, 2.0  # leave 1 % and 4 % of the other harmonic, as ripple
@@ -41,20 +41,21 @@ def mains_distance_hz(frequency_hz: float) -> float:
     )
 
 
-def clear_frequency_hz(ceiling_hz: float) -> float:
-    """A round frequency, at most a fifth under the ceiling, that keeps its distance from the mains."""
-    candidates = (float(f"{hz:.3g}") for hz in np.linspace(0.99, 0.8, 60) * ceiling_hz)
-    return max(candidates, key=lambda hz: min(mains_distance_hz(hz), ceiling_hz / 5))
+def clear_frequency_hz(low_hz: float, high_hz: float) -> float:
+    """A round frequency in this range, the highest of those that keep their distance from the mains."""
+    candidates = (float(f"{hz:.3g}") for hz in np.linspace(high_hz, low_hz, 60))
+    return max(candidates, key=lambda hz: min(mains_distance_hz(hz), high_hz / 5))
 
 
-def choose_setup(lockin: LockIn[Any], settings: RigSettings) -> Setup:
+def choose_setup(lockin: LockIn[Any], settings: RigSettings, ceiling_hz: float = USUAL_HZ) -> Setup:
+    """`ceiling_hz` bounds a frequency that the settings leave open."""
     if (sensitivity_v := settings.lockin.sensitivity or 0) > lockin.full_scales_v[-1]:
         raise SettingsError(
             f"lockin.sensitivity: {lockin.name} has no range of {sensitivity_v:g} V",
             f"Give at most {lockin.full_scales_v[-1]:g} V, or leave it out.",
         )
     peak = _peak(lockin, settings)
-    frequency_hz = _frequency_hz(lockin, settings, peak)
+    frequency_hz = _frequency_hz(lockin, settings, peak, ceiling_hz)
     return Setup(frequency_hz, _time_constant_s(lockin, settings, frequency_hz), peak)
 
 
@@ -76,14 +77,15 @@ def _peak(lockin: LockIn[Any], settings: RigSettings) -> float:
     return lockin.amplitude_below(wanted / scale) * scale
 
 
-def _frequency_hz(lockin: LockIn[Any], settings: RigSettings, peak: float) -> float:
+def _frequency_hz(lockin: LockIn[Any], settings: RigSettings, peak: float, ceiling_hz: float) -> float:
     axis = settings.axes[0]
     at_slew_limit_hz = (axis.max_slew or math.inf) / (2 * math.pi * peak)
     given_hz = settings.loop.frequency or axis.frequency
     if settings.loop.period:
         raise SettingsError("loop.period: a lock-in's dither has no samples to count", "Give a frequency.")
     if given_hz is None:
-        chosen_hz = clear_frequency_hz(min(_USUAL_HZ, _USUAL_SLEW_SHARE * at_slew_limit_hz))
+        ceiling_hz = min(ceiling_hz, _USUAL_SLEW_SHARE * at_slew_limit_hz)
+        chosen_hz = clear_frequency_hz(0.8 * ceiling_hz, 0.99 * ceiling_hz)
         if chosen_hz < _LOWEST_HZ:
             raise SettingsError(
                 f"axes[1].max_slew: it allows a dither of only {chosen_hz:g} Hz, too slow for a lock-in",

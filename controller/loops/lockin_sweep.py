@@ -1,6 +1,7 @@
 """The response along a sweep, from its slope: all that an AC-coupled lock-in sees of it."""
 
 import math
+from collections.abc import Callable
 from typing import cast
 
 import numpy as np
@@ -18,20 +19,30 @@ _CALIBRATIONS = 3
 
 
 def scan_slope(
-    loop: Loop, meter: Meter, wanted: NDArray[np.float64]
+    loop: Loop, meter: Meter, wanted: NDArray[np.float64], slow_down: Callable[[], bool]
 ) -> tuple[NDArray[np.float64], NDArray[np.complex128]]:
-    """The dc levels reached and the slopes there, calibrated afterwards on the steepest if need be."""
+    """The dc levels reached and the slopes there, calibrated afterwards on the steepest if need be.
+
+    `slow_down` says whether it has lowered the frequency, after a calibration that called for it.
+    """
     reached, first_v = np.empty(len(wanted)), np.full(len(wanted), complex(math.nan))
     for index, position in enumerate(wanted.tolist()):
         reached[index] = meter.move(position)
         if phasors := _finish(loop, meter, meter.take((1,))):
             first_v[index] = phasors[1] / meter.power
-    peak, channel = meter.oscillator.peak, meter.calibration.channels[1]
-    for _ in range(_CALIBRATIONS):
-        if channel.phase is None and np.isfinite(first_v).any():
-            _finish(loop, meter, _calibrate_at(meter, float(reached[np.nanargmax(np.abs(first_v))])))
-    scale = math.sqrt(2) / (peak * meter.calibration.transfer * channel.phase) if channel.phase else 0j
-    return reached, first_v * scale
+    peak, scanned_with = meter.oscillator.peak, meter.calibration
+    steepest, failures = int(np.argmax(np.nan_to_num(np.abs(first_v)))), 0
+    while meter.calibration.channels[1].phase is None and failures < _CALIBRATIONS:
+        _finish(loop, meter, _calibrate_at(meter, float(reached[steepest])))
+        failures += not slow_down()
+    if not (phase := meter.calibration.channels[1].phase):
+        return reached, 0 * first_v
+    if meter.calibration is scanned_with:
+        return reached, first_v * (math.sqrt(2) / (peak * scanned_with.transfer * phase))
+    # The scan has the right shape all the same, and one slow reading gives its sign and size.
+    meter.move(float(reached[steepest]))
+    slope, _ = meter.derivative(_finish(loop, meter, meter.take((1,))) or {}, 1)
+    return reached, first_v * (slope / first_v[steepest])
 
 
 def _calibrate_at(meter: Meter, position: float) -> Waits[None]:

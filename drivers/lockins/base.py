@@ -149,7 +149,10 @@ class LockInDriver(LineInstrument[S], LockIn[S]):
 
     def _unless_overloaded(self, value: T, overloaded: bool) -> T:
         if overloaded:
-            raise OverloadError(f"{self.name} is overloaded", "Reduce the signal, or raise the full scale.")
+            raise OverloadError(
+                f"{self.name} is overloaded",
+                "Attenuate the detector, lower the amplitude, or choose a larger range.",
+            )
         return value
 
     def _measure(self, query: str, parse: Callable[[str], T]) -> T:

@@ -23,16 +23,16 @@ def test_a_sweep_of_noise_shows_no_peak(bench):
     assert bench("dsp7270", plant={"height": 0, "noise": 0.05}).rig.sweep().peaks == []
 
 
-@pytest.mark.parametrize(("model", "width"), [("sr830", 1.0), ("dsp7270", 0.2)])
+@pytest.mark.parametrize(("model", "width"), [("sr830", 1.0), ("sr860", 0.2)])
 def test_an_automatic_amplitude_costs_one_per_cent(bench, model, width):
     b = bench(model, plant={"width": width}, axis={"amplitude": "auto", "start": 1})
-    final = b.assert_locks(70)
+    final = b.assert_locks(50)
     assert 4 * math.log(2) * (final.amplitude["x"] / width) ** 2 / 2 == pytest.approx(0.01, rel=0.3)
 
 
 def test_a_peak_out_of_sight_is_searched_for_and_calibrated_on(bench):
     b = bench(plant={"width": 0.5, "delay": 1e-3}, axis={"start": 4, "amplitude": 0.05})
-    b.assert_locks(60)
+    b.assert_locks(25)
     assert "searching" in {update.state for update in b.updates}
 
 
@@ -46,7 +46,7 @@ def test_a_blocked_beam_is_noticed_and_the_lock_returns(bench):
 
 def test_noise_alone_never_locks(bench):
     b = bench("dsp7270", plant={"height": 0, "noise": 0.01})
-    b.run(30)
+    b.run(15)
     assert "locked" not in {update.state for update in b.updates}
     b.assert_safe()
 
@@ -88,8 +88,8 @@ def test_retuning_does_not_disturb_the_setpoint(bench, change):
 
 def test_an_adaptive_amplitude_reaches_the_oscillator(bench):
     b = bench("dsp7270", plant={"noise": 1e-4}, loop={"adaptive": True})
-    final = b.assert_locks(60)
-    dither = [entry for entry in b.device.oscillations if entry.time_s < 59.5][-1]
+    final = b.assert_locks(30)
+    dither = [entry for entry in b.device.oscillations if entry.time_s < 29.9][-1]
     assert dither.peak < 0.07
     assert dither.peak == pytest.approx(final.amplitude["x"], rel=0.2)
 

@@ -104,6 +104,24 @@ def test_an_actuator_that_cannot_follow_is_allowed_for(bench):
     assert b.said("arrives 0.5")  # 1 / |1 + iωτ|
 
 
+@pytest.mark.parametrize("delay", [2e-3, 3.5e-3, 8e-3])
+def test_a_delay_of_several_cycles_does_not_turn_the_sign(bench, delay):
+    bench("dsp7270", plant={"delay": delay}).assert_locks(5)
+
+
+@pytest.mark.parametrize("sweep_first", [False, True])
+def test_the_frequency_is_lowered_for_a_slow_actuator(bench, sweep_first):
+    b = bench(
+        "dsp7270",
+        plant={"lag": 4e-3, "noise": 2e-4},
+        axis={"search_limits": [0, 4]},
+        search={"sweep_first": sweep_first},
+    )
+    b.assert_locks(70 if sweep_first else 30)
+    assert b.said("does not follow a dither of 435 Hz")
+    assert 2 * math.pi * b.rig.info.axes[0].dither_hz * 4e-3 < 2
+
+
 @pytest.mark.parametrize("gain", [0.05, -0.5, 10])
 def test_a_stated_gain_scales_the_dither(bench, gain):
     b = bench(options={"dither_gain": gain}, lockin={"dither_gain": gain}, axis={"max_slew": None})

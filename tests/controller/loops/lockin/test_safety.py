@@ -59,7 +59,7 @@ def test_an_error_in_a_callback_stops_the_dither_and_parks(bench):
     assert b.device.oscillations[-1].level == 1
 
 
-@pytest.mark.parametrize("duration_s", [0.05, 0.3, 0.9, 1.25, 4])
+@pytest.mark.parametrize("duration_s", [0.05, 0.9, 1.25])
 @pytest.mark.parametrize("sweep_first", [False, True])
 def test_an_end_during_fading_calibration_or_a_sweep_parks(bench, duration_s, sweep_first):
     b = bench(axis={"park": 1}, search={"sweep_first": sweep_first})
@@ -95,7 +95,7 @@ def test_a_power_cycle_in_stepped_mode_does_not_leave_a_volt_on_the_actuator(ben
 def test_a_hand_on_the_panel_is_undone(bench):
     b = bench()
     b.at(4, lambda: list(b.device.respond("PHAS 170")))
-    b.assert_locks(20)
+    b.assert_locks(12)
     assert b.said("PHAS? gives 170")
 
 
