@@ -30,7 +30,8 @@ _FAULTS = {
     LOST: ("cannot be reached", "Check its cable and power, and its name in NI MAX."),
     _RESERVED: (
         "is in use by another program",
-        "Close that program or NI MAX's test panel, or reset the device in NI MAX.",
+        "Close that program or NI MAX's test panel. A gRPC server keeps a killed program's tasks until it is "
+        "restarted.",
     ),
     (-200284, -200292): ("has a sample clock that does not run", "Reset the device in NI MAX."),
     (-200170,): ("has no such channel", "Check the channel names against the device's pinout."),

@@ -19,6 +19,7 @@ _SERVICE = "nidaqmx_grpc.NiDAQmx"
 _OPTIONS = (("grpc.so_reuseport", 0), ("grpc.max_receive_message_length", -1))
 _LATE_S = 0.15  # for each message that a late reply is behind
 _BOOT_S = 0.2  # the system takes at least this long to find a device again
+_GRACE_S = 0.5  # with none, gRPC makes a client that is just leaving print an error
 _OUTPUT_HALTS = (-200290, -200621, -200016, -200018)
 
 
@@ -79,7 +80,7 @@ class DaqmxEmulator(Emulator):
         self.address = f"TCPIP::127.0.0.1::{port}::SOCKET"
 
     def close(self) -> None:
-        self._server.stop(None).wait()
+        self._server.stop(_GRACE_S).wait()
         self._workers.shutdown()
 
     def power_cycle(self, outage_s: float = 0.0) -> None:

@@ -27,7 +27,9 @@ class Stand:
         plant, self.emulator = PLANT | dict(plant), None
         if driver == "nidaqmx":
             self.plant = Plant(PlantSettings(**plant), SimulatedClock())
-            self.emulator = stack.enter_context(emulate("nidaqmx", self.plant, history=10**6, **dict(options)))
+            self.emulator = stack.enter_context(
+                emulate("nidaqmx", self.plant, history=10**6, **dict(options))
+            )
             self.applied, ready = self.emulator.applied, {}
             tables["instruments"] = {"daq": {"driver": driver, "address": self.emulator.address, **dict(daq)}}
             outputs, inputs = [f"ao{k}" for k in range(axes)], {"signal": "ai0", "reference": "ai1"}
@@ -38,7 +40,9 @@ class Stand:
             outputs, inputs = list(ready["daq"].outputs), {"signal": "signal", "reference": "reference"}
         detector = {"input": "signal"} | tables.pop("detector", {})
         tables |= {
-            "axes": [{"name": f"x{k}", "output": f"daq.{o}"} | AXIS | dict(axis) for k, o in enumerate(outputs)],
+            "axes": [
+                {"name": f"x{k}", "output": f"daq.{o}"} | AXIS | dict(axis) for k, o in enumerate(outputs)
+            ],
             "detector": {key: f"daq.{inputs[v]}" if v in inputs else v for key, v in detector.items()},
             "loop": LOOP | dict(loop),
         }
@@ -84,7 +88,7 @@ class Stand:
         return [np.concatenate(part, axis=-1) for part in [*zip(*self._published(Samples), strict=True)][1:]]
 
     def assert_safe(self):
-        """From the device's side: inside the limits, within the slew rate, and no large step after a pause."""
+        """From the device's side: inside the limits and the slew rate, and no leap after a pause."""
         for number, axis in enumerate(self.rig.settings.axes):
             log = [(-1.0, number, self._start[number], True), *(e for e in self.applied if e.axis == number)]
             time_s, _, value, by_reset = np.array(log, float).T

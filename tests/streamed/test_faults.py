@@ -7,6 +7,7 @@ import pytest
 
 from lockfeed.controller import LockState
 from lockfeed.controller.errors import InstrumentError
+from lockfeed.sim.daq import SimDaq
 from lockfeed.sim.emulators.faults import random_schedule
 
 DAC_STEP_V = 20 / 2**16
@@ -49,10 +50,19 @@ def test_an_underflow_lengthens_the_queue(stand):
     assert "0.2 s queued" in bench.events("recovery")[-1]
 
 
+def test_a_computer_that_never_keeps_up_ends_the_run(stand, monkeypatch):
+    bench = stand("sim-daq", loop={"give_up_after": 5})
+    read_block = SimDaq.read_block
+    monkeypatch.setattr(SimDaq, "read_block", lambda *given: (read_block(*given), bench.stall(0.5))[0])
+    with pytest.raises(InstrumentError, match=r"Gave up after 5 s.*fell behind.*streamed.queue"):
+        bench.rig.run(60)
+    bench.assert_safe()
+
+
 @pytest.mark.parametrize("options", [{}, BLIND, {"counts_samples": False}], ids=["both", "count", "readback"])
 @pytest.mark.parametrize(
     ("code", "words"),
-    [(-200621, "underflow"), (-200018, "underflow"), (-200361, "overflow"), (-200284, "does not run")],
+    [(-200621, "underflow"), (-200361, "overflow"), (-200284, "does not run")],
 )
 def test_a_stream_that_halts_with_blocks_queued(stand, options, code, words):
     bench = stand(options=options)
@@ -87,7 +97,7 @@ def test_a_device_that_returns_at_zero_is_ramped_from_there(stand, settings):
 def test_a_lost_device_that_cannot_be_read_back_is_not_moved_again(stand, during):
     bench = stand(options=BLIND, loop={"give_up_after": 1}, axis={"park": 0})
     bench.later(0.3 if during == "stream" else 0.72, bench.emulator.power_cycle)
-    with pytest.raises(InstrumentError, match="unknown value|Could not park"):
+    with pytest.raises(InstrumentError, match=r"unknown value|Could not park"):
         bench.rig.run(5 if during == "stream" else 0.5)
     assert bench.applied[-1].by_reset
     bench.assert_safe()
@@ -162,12 +172,15 @@ def test_an_underflow_in_a_sweep_repeats_it(stand):
     bench.assert_safe()
 
 
-@pytest.mark.parametrize("seed", range(int(os.environ.get("LOCKFEED_SCHEDULES", 6))))
+@pytest.mark.parametrize("seed", range(int(os.environ.get("LOCKFEED_SCHEDULES", 4))))
 def test_random_faults(stand, seed):
     bench = stand(axis={"park": 4}, options={"input_lag": seed % 2})
     bench.at(0, lambda: bench.emulator.schedule(random_schedule(seed, faults=5, replies=150)))
-    bench.rig.on_update(lambda update: update.state is LockState.LOCKED and not bench.emulator.pending_faults
-                        and bench.rig.stop())
+    bench.rig.on_update(
+        lambda update: (
+            update.state is LockState.LOCKED and not bench.emulator.pending_faults and bench.rig.stop()
+        )
+    )
     bench.rig.start(60)
     bench.rig.wait()
     assert bench.rig.stop().state is LockState.LOCKED

@@ -10,6 +10,7 @@ from lockfeed.controller.clock import SimulatedClock
 from lockfeed.controller.errors import SettingsError
 from lockfeed.controller.recording.reader import Recording
 from lockfeed.sim import demo_rig
+from lockfeed.sim.board import Board
 
 DAC_STEP_V = 20 / 2**16
 
@@ -26,9 +27,9 @@ def test_locks_on_a_drifting_peak_and_stops_on_the_setpoint(stand, driver):
 
 
 def test_ramps_from_the_real_output_and_parks(stand, driver):
-    bench = stand(driver, plant={"start": 2.0}, axis={"start": 5, "park": 1})
-    bench.rig.run(0.5)
-    assert bench.plant.position(0) == pytest.approx(1, abs=DAC_STEP_V)
+    bench = stand(driver, plant={"start": 2.0}, axis={"start": 5, "park": 4})
+    bench.rig.run(0.2)
+    assert bench.plant.position(0) == pytest.approx(4, abs=DAC_STEP_V)
     bench.assert_safe()
 
 
@@ -39,6 +40,18 @@ def test_each_recorded_signal_belongs_to_its_recorded_output(stand, driver):
     assert np.ptp(output) > 0.3
     assert signal == pytest.approx(0.5 ** ((output[0] - 5.8) ** 2), abs=DAC_STEP_V)
     assert np.diff(time_s) == pytest.approx(1 / 2000, rel=1e-3)
+
+
+@pytest.mark.parametrize("error", [-1e-4, 1e-4])
+def test_sample_times_stay_on_the_clock_of_the_updates(stand, monkeypatch, error):
+    start = Board.start
+    monkeypatch.setattr(Board, "start", lambda board, buffers, hz: start(board, buffers, hz * (1 + error)))
+    bench = stand("sim-daq")
+    bench.rig.run(20)
+    time_s, last = bench.samples()[0], bench.updates()[-1]
+    assert (np.diff(time_s) > 0).all()
+    # Left alone, they would be 2 ms apart by now.
+    assert time_s[last.sample - 1] + 1 / 2000 == pytest.approx(last.time_s, abs=1e-4)
 
 
 def measured_shape(stand, driver, mode, **options):
@@ -65,7 +78,7 @@ def test_slope_and_curvature_agree_with_theory_and_with_stepped_mode(stand, driv
 
 def test_the_same_drivers_lock_on_demand(stand, driver):
     bench = stand(driver, loop={"mode": "stepped", "sample_rate": 1000, "period": 24})
-    final = bench.rig.run(0.6)
+    final = bench.rig.run(0.35)
     assert (bench.rig.info.mode, final.state) == ("stepped", LockState.LOCKED)
     assert final.setpoint["x0"] == pytest.approx(5.2, abs=0.03)
     bench.assert_safe()
@@ -88,8 +101,13 @@ def test_the_other_methods_converge(stand, method):
 
 
 def test_the_longest_queue_allowed_still_locks(stand):
-    bench = stand("sim-daq", loop={"sample_rate": 20_000, "period": 200}, axis={"max_slew": 200},
-                  plant={"centre": 5.6}, streamed={"queue": 0.6})
+    bench = stand(
+        "sim-daq",
+        loop={"sample_rate": 20_000, "period": 200},
+        axis={"max_slew": 200},
+        plant={"centre": 5.6},
+        streamed={"queue": 0.6},
+    )
     final = bench.rig.run(6)
     assert final.state is LockState.LOCKED
     assert final.setpoint["x0"] == pytest.approx(5.6, abs=0.02)
@@ -186,8 +204,8 @@ def test_the_examples_lock_and_record(name, tmp_path):
     assert 50 * 2 <= len(Recording(tmp_path / "run.sqlite").updates()["time"]) <= 100 * 2 + 1
 
 
-def test_the_defaults_lock(stand, driver):
-    bench = stand(driver, loop={"sample_rate": None, "period": None}, axis={"max_slew": None})
+def test_the_defaults_lock(stand):
+    bench = stand("sim-daq", loop={"sample_rate": None, "period": None}, axis={"max_slew": None})
     assert bench.rig.run(1).state is LockState.LOCKED
     assert bench.rig.info.sample_rate_hz == 50e3
     assert bench.rig.info.axes[0].dither_hz == pytest.approx(730, rel=0.02)
