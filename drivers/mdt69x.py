@@ -97,7 +97,7 @@ class Mdt69x(LineInstrument[Mdt69xSettings]):
         self._written[channel], self._latest = value, channel
 
     def read_output(self, channel: str) -> float:
-        measured_v = self.session.query(f"{self._voltage(channel)}?", _bracketed)
+        measured_v = self.session.query(f"{self._voltage(channel)}?", _bracketed, repeatable=True)
         written_v = self._written.get(channel, measured_v)
         return written_v if abs(measured_v - written_v) <= _READBACK_ERROR_V else measured_v
 

@@ -10,7 +10,7 @@ from lockfeed.controller.errors import InstrumentError, ReadingError
 from lockfeed.controller.instruments.base import Input, Output
 from lockfeed.drivers.scpi_settings import Requirement, ScpiSettings, formatter
 from lockfeed.drivers.transports.instrument import LineInstrument
-from lockfeed.drivers.transports.replies import is_plain_text, parse_number
+from lockfeed.drivers.transports.replies import is_plain_text
 from lockfeed.drivers.transports.session import MissedReplyError
 
 _ERROR_ENTRY = re.compile(r"([-+]?[0-9]{1,6})\s*(?:,.*)?")
@@ -132,7 +132,7 @@ class Scpi(LineInstrument[ScpiSettings]):
 
     def _ask(self, query: str, *before: str) -> float:
         try:
-            return self.session.query(query, parse_number, *before)
+            return self.session.query_number(query, *before)
         except MissedReplyError as error:
             # It may have restarted, and there is no asking whether it still has these settings.
             if self._commands.setup or self.settings.preset:

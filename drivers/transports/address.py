@@ -9,6 +9,7 @@ from typing import Literal
 _EXAMPLES = "Write it like TCPIP::192.168.1.20::5025::SOCKET, GPIB0::8::INSTR, COM3 or /dev/ttyUSB0"
 _COM = re.compile(r"(?:\\\\\.\\)?COM(\d{1,3}):?", re.IGNORECASE)
 _ASRL = re.compile(r"ASRL(.+?)(?:::INSTR)?", re.IGNORECASE)
+_PSEUDO_TERMINAL = re.compile(r"/dev/(pts/|ttys)\d+")
 _HOST = r"(\[[^\]]+\]|[\w.-]+)"
 _SOCKET = re.compile(rf"TCPIP\d*::{_HOST}::(\d+)::SOCKET", re.IGNORECASE)
 _HOST_PORT = re.compile(rf"{_HOST}:(\d+)")
@@ -31,7 +32,9 @@ class Address:
     def resource(self) -> str:
         """The same for every spelling of this address."""
         if self.kind == "serial":
-            return self.target if _COM.fullmatch(self.target) else os.path.realpath(self.target)
+            device = self.target if _COM.fullmatch(self.target) else os.path.realpath(self.target)
+            # A pseudo-terminal's number passes to another one as soon as it closes.
+            return self.target if _PSEUDO_TERMINAL.fullmatch(device) else device
         name = str(self).upper().replace("::LOCALHOST::", "::127.0.0.1::").replace("::INST0::", "::")
         name = re.sub(r"^TCPIP\d+", "TCPIP0", name)
         if name.startswith("USB"):

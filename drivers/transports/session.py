@@ -56,6 +56,7 @@ class Session:
         reply_ending = link.settings.read_termination
         self._reply_ending = re.compile(re.escape(reply_ending.encode()) if reply_ending else rb"[\r\n]+")
         self._last_reply = ""
+        self._fenced = False  # since the last reply
         self._replies = 0
         self._wary_until_s = 0.0
         # An old fence must not pass for a new one, so they are counted: those asked for and not seen
@@ -90,10 +91,11 @@ class Session:
             self.unconfirmed = True
             self._send(*commands)
 
-    def query(self, query: str, parse: Callable[[str], T], *before: str) -> T:
+    def query(self, query: str, parse: Callable[[str], T], *before: str, repeatable: bool = False) -> T:
         """Send the commands `before` and a query with one reply, and return that as `parse` reads it.
 
-        `parse` raises `ReadingError` for a reply that it cannot use.
+        `parse` raises `ReadingError` for a reply that it cannot use. A query is `repeatable` if asking
+        twice loses nothing, unlike one that clears a status bit.
         """
         if self.link.peek().strip(self.padding):
             self.resynchronise()
@@ -111,14 +113,17 @@ class Session:
             problem = f"{self.link.name} answered {query} with {reply[:60]!r}: {error.problem}"
             raise type(error)(problem, error.remedy) from None
         self._fences_due, self._fences_ahead = None, 0
-        doubtful, self._last_reply = self._is_doubtful(reply), reply
-        if doubtful and self.resynchronise():
-            raise ReadingError(f"{self.link.name} sent more than one reply to {query}")
-        self.unconfirmed = False
+        repeated, fenced = reply == self._last_reply, self._fenced
+        self._last_reply, self._fenced, self.unconfirmed = reply, False, False
+        if self._is_doubtful(repeated):
+            if self.resynchronise():
+                raise ReadingError(f"{self.link.name} sent more than one reply to {query}")
+            if repeated and repeatable and not fenced:
+                return self.query(query, parse)  # it may have been a duplicate, with the true reply lost
         return value
 
     def query_number(self, query: str, *before: str) -> float:
-        return self.query(query, parse_number, *before)
+        return self.query(query, parse_number, *before, repeatable=True)
 
     def confirm(self) -> None:
         """Return once the instrument has taken in every command sent."""
@@ -138,7 +143,7 @@ class Session:
                 strays += 1
                 self.link.require_time(deadline_s)
             self._count_fences(1)
-        self.unconfirmed = False
+        self._fenced, self.unconfirmed = True, False
         self.heard_s = time.perf_counter()
         return strays
 
@@ -167,12 +172,12 @@ class Session:
         self.heard_s = time.perf_counter()
         return reply
 
-    def _is_doubtful(self, reply: str) -> bool:
+    def _is_doubtful(self, repeated: bool) -> bool:
         """Whether this may be an older query's reply: a duplicate can arrive after the next query left."""
         if self.link.peek(poll=False).strip(self.padding):
             return True
         self._replies += 1
-        suspect = reply == self._last_reply or self.heard_s < self._wary_until_s
+        suspect = repeated or self.heard_s < self._wary_until_s
         return (suspect or self._replies % _AUDIT_EVERY == 0) and self.link.streaming and bool(self.identity)
 
     def _send(self, *commands: str) -> None:

@@ -39,6 +39,11 @@ def test_a_link_to_a_port_is_that_port(tmp_path):
     )
 
 
+def test_an_emulators_port_is_known_by_its_lasting_name(lab):
+    address = lab.emulate("scpi", serial=True).address
+    assert f"ASRL{parse_address(address).resource}::INSTR" == address
+
+
 @pytest.mark.parametrize(("platform", "port"), [("win32", "COM3"), ("linux", "/dev/ttyS2")])
 def test_visa_numbers_serial_ports_from_one(platform, port, monkeypatch):
     monkeypatch.setattr(sys, "platform", platform)

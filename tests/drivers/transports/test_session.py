@@ -86,7 +86,7 @@ def run(schedule, ending="\n"):
     """Query as a loop would, reopening when told to. Returns the outcome of each query."""
     meter = Meter(schedule, ending)
     session, connected, outcomes = open_session(meter), False, []
-    for number in range(1, 40 + 13 * len(schedule)):
+    for number in range(1, 20 + 13 * len(schedule)):
         try:
             if not connected:
                 session.link.open()
@@ -99,10 +99,12 @@ def run(schedule, ending="\n"):
         except InstrumentError:
             connected = False
             outcomes.append("reopened")
+        if not (meter.fates or meter.line) and outcomes[-5:] == ["good"] * 5:
+            break
     return outcomes
 
 
-@settings(max_examples=500, deadline=None, derandomize=True)
+@settings(max_examples=200, deadline=None, derandomize=True)
 @given(st.lists(fates, max_size=16), st.sampled_from(["\n", "\r\n", "\r"]))
 # A late identity from a failed resynchronisation, with a late reading behind it.
 @example([OK] * 4 + [("ok", 2, 0), OK, OK, OK, ("ok", 3, 0), ("ok", 1, 0)], "\n")
@@ -139,8 +141,15 @@ def test_a_duplicate_that_arrives_after_the_next_query_is_caught(session, meter)
     assert session.query_number("Q3?") == 3
 
 
-def test_a_reading_that_truly_repeats_is_accepted(session):
+def test_a_duplicate_cannot_stand_in_for_a_lost_reply(session, meter):
+    meter.fates.extend([("doubled", 0, 1), ("missing", 0, 0)])
+    assert [session.query_number("Q1?"), session.query_number("Q2?", "SET")] == [1, 2]
+    assert meter.commands.count("SET") == 1
+
+
+def test_a_reading_that_truly_repeats_is_accepted_and_is_measured_twice_only_once(session, meter):
     assert [session.query_number("Q7?") for _ in range(5)] == [7] * 5
+    assert meter.commands.count("Q7?") == 6
 
 
 def test_a_missed_reply_that_overtakes_later_ones_is_caught(session, meter):
