@@ -57,7 +57,8 @@ class Engine:
         for name in ("slope", "slope_variance", "curvature", "curvature_variance"):
             self._lock["reading"][name] = math.nan
         self._lock["reading"]["slope"][config.axes :] = 0
-        self.restart(config.start, "started")
+        self.outputs[:] = config.start
+        self._order(commands.RESTART, "started")
         self._changes.clear()
 
     def _adopt(self, config: EngineConfig, memory: Memory) -> None:
@@ -205,10 +206,10 @@ class Engine:
         if len(position) != self.config.axes or not all(map(math.isfinite, position)):
             raise SettingsError(f"Cannot restart from {position}", "Give one finite value for each axis.")
         self.outputs[:] = position
-        self._order(commands.RESTART, reason or "restarted")
+        self._order(commands.RESTART, reason or "restarted", value=True)
 
-    def _order(self, command: int, words: str) -> None:
-        self._command(self.memory, command, 0.0)
+    def _order(self, command: int, words: str, value: float = 0.0) -> None:
+        self._command(self.memory, command, value)
         self._collect(words)
 
     def retune(self, config: EngineConfig) -> None:

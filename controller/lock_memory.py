@@ -9,6 +9,7 @@ from lockfeed.controller.engine_config import METHODS, SOURCES, EngineConfig
 from lockfeed.controller.frequencies import DitherPlan, dither_step, tones
 from lockfeed.controller.kernels import layout
 from lockfeed.controller.kernels.blocks import ROW
+from lockfeed.controller.kernels.climb import NARROWEST
 from lockfeed.controller.kernels.layout import Memory
 from lockfeed.controller.kernels.pattern import LAST_LAP
 from lockfeed.controller.states import LockState
@@ -91,7 +92,7 @@ def rescale(memory: Memory, ratios: Memory) -> None:
     lock, axes = record_of(memory), len(ratios)
     tracker, shape = lock["tracker"], lock["shape"]
     products = np.outer(ratios, ratios)
-    factors = np.concatenate([ratios, ratios, products[np.tril_indices(axes)]])
+    factors = np.concatenate([ratios, ratios, products[np.tril_indices(axes)], [1.0]])
     size = len(factors)
     tracker["merged"][:size] *= factors
     tracker["mean"][:size] *= factors[:, None]
@@ -102,12 +103,13 @@ def rescale(memory: Memory, ratios: Memory) -> None:
     shape["slope"][:axes] *= ratios
     shape["drift"][:axes] /= ratios
     shape["uncertainty"][:axes] /= ratios**2
-    lock["noise"]["scatter"]["count"] = 0
+    lock["noise"]["scatter"]["count"] = lock["noise"]["hum"]["count"] = 0
     lock["noise"]["last_slope"] = math.nan
     # The level and 2ω both change with the dither.
     lock["watch"]["count"] = lock["watch"]["stiffness"]["count"] = lock["watch"]["band"] = 0
     lock["station"]["frames"] = 0
     lock["climb"]["best_level"] = -math.inf
+    lock["climb"]["width"] = max(lock["climb"]["width"] / ratios.max(), NARROWEST)
 
 
 def write_reading(lock: Any, level: float, rows: Memory) -> None:
@@ -123,7 +125,7 @@ def write_reading(lock: Any, level: float, rows: Memory) -> None:
 
 
 def buffers(memory: Memory) -> dict[str, Memory]:
-    """The buffers that outlive a frame. The dither table is one, since machines differ in a cosine's last bit."""
+    """The buffers that outlive a frame, and the dither table: machines differ in a cosine's last bit."""
     rows = memory[layout.RECORD_WORDS :].reshape(layout.BUFFERS, -1)
     places = {"cosine": layout.COSINE, "sine": layout.SINE, "window": layout.WINDOW, "ring": layout.RING}
     return {name: rows[place] for name, place in places.items()}

@@ -133,7 +133,10 @@ class Seeker:
         config = self._engine.config
         if settings.get("method", config.method) != config.method:
             settings.setdefault("gain", None)  # a gain belongs to its method
-        self._engine.retune(replace(config, **seeker_arguments.fields(config.axes, settings)))
+        fields = seeker_arguments.fields(config.axes, settings)
+        low, high = np.transpose(fields.get("limits", config.limits))
+        start = tuple(np.clip(config.start, low, high).tolist())  # long past, but checked against the limits
+        self._engine.retune(replace(config, start=start, **fields))
         self._bind()
         self._gather()
 

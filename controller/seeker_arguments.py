@@ -78,7 +78,7 @@ def _starts(name: str, value: object, axes: int) -> dict[str, Any]:
         raise SettingsError(
             f"{name} has shape {points.shape}", f"Give a list of points with {axes} values each."
         )
-    return {name: tuple(map(tuple, points.reshape(-1, axes).tolist()))}
+    return {name: tuple(map(tuple, points.reshape(-1, axes).tolist())) if points.size else ()}
 
 
 def _wrap(name: str, value: Any, axes: int) -> dict[str, Any]:

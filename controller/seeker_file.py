@@ -1,7 +1,7 @@
 """A `Seeker` as JSON.
 
 The state is stored field by field under its name, with trailing zeros left out, so a later release can add
-a field and still read the file. Floats are written in full; NaN and the infinities, which JSON lacks, as text.
+a field and still read the file. Floats are written in full; NaN and infinity, which JSON lacks, as text.
 """
 
 import hashlib

@@ -9,17 +9,19 @@ import math
 from lockfeed.controller.kernels.basics import CLEAR, assign, clear, clip, distance, dot
 from lockfeed.controller.kernels.dither import move_to, rail_side
 from lockfeed.controller.kernels.jit import part
-from lockfeed.controller.kernels.layout import Record
+from lockfeed.controller.kernels.layout import SAMPLES, Record
 from lockfeed.controller.kernels.moves import take_step
 from lockfeed.controller.kernels.shape import along, cautious_stiffness, reach, resolve
 from lockfeed.controller.kernels.station import level_here, peak_evidence, slope_evidence
 from lockfeed.controller.kernels.status import LOCKED
 
 NARROWEST = 2.0  # amplitudes: the width assumed of a peak until more is known, and the first trust radius
-_EVIDENT = 4.0  # standard deviations
+GENTLE_RADIUS = 0.5  # after a hold
+_HINT, _EVIDENT = 1.7, 3.2  # standard deviations
+_SILENT_PACE = 10.0  # a frame with no signal and no noise says as much as this many
 _PATIENCE = 40.0  # frames without evidence
 _SMALLEST_DITHER = 0.2  # of the amplitude
-_DITHER_PER_SIGMA = 4.0
+_DITHER_PER_SIGMA = 2.5
 
 
 @part
@@ -28,10 +30,11 @@ def begin(lock: Record) -> None:
     climb = lock.climb
     assign(climb.origin, lock.dither.target)
     assign(climb.anchor, lock.dither.target)
-    climb.width = climb.radius = NARROWEST
+    climb.width, climb.radius = NARROWEST, GENTLE_RADIUS if climb.gentle else NARROWEST
+    climb.anchor_level = math.nan
     climb.best_level, climb.lowest_level, climb.idle = -math.inf, math.inf, 0.0
-    climb.capped = climb.gentle = climb.sides = climb.probe = climb.rest = 0
-    climb.frames = climb.evident = climb.convex = 0
+    climb.capped = climb.sides = climb.probe = climb.rest = 0
+    climb.frames = climb.evident = climb.convex = climb.trough = 0
     lock.tracker.started = lock.watch.armed = lock.status.streak = 0
     lock.dither.scale = 1.0
 
@@ -42,26 +45,34 @@ def weigh_progress(lock: Record) -> None:
     climb, shape, reading = lock.climb, lock.shape, lock.reading
     climb.frames += 1
     level, variance = level_here(lock)
-    margin = CLEAR * math.sqrt(variance)
+    margin = 2.5 * math.sqrt(variance)
     if level + margin < climb.lowest_level:
+        assign(climb.lowest, reading.centre)
         climb.lowest_level = level + margin
-    sloped = max(shape.slope_score, slope_evidence(lock)) > _EVIDENT
-    if not reading.silent and (sloped or max(shape.strongest_score, peak_evidence(lock)) > _EVIDENT):
+    rise = (level - climb.anchor_level) / math.sqrt(variance + climb.anchor_variance)
+    near = distance(lock, climb.anchor, reading.centre) < 0.45
+    evidence = max(shape.slope_score, slope_evidence(lock), shape.strongest_score, peak_evidence(lock))
+    evident = not reading.silent and evidence > _EVIDENT
+    if evident or (rise > _EVIDENT and not near):
         assign(climb.anchor, reading.centre)
         climb.idle, climb.evident = 0.0, climb.frames
-        climb.convex |= shape.strongest_score < -_EVIDENT
+        if shape.strongest_score < -CLEAR:
+            climb.convex = 1
+            climb.trough |= dot(shape.slope, shape.slope) < (0.7 * shape.stiffness[0]) ** 2
+    elif level - margin > climb.lowest_level or climb.sides == 2:  # perhaps a flat top, or a weak peak
+        climb.idle += (_SILENT_PACE if reading.silent else 1) / (16 if climb.sides == 2 else 6)
     else:
-        pace = 10.0 if reading.silent else 1.0
-        # Having climbed to here, we may be on a flat top or a peak too weak to feel quickly.
-        climb.idle += pace / 16 if level - margin > climb.lowest_level or climb.sides == 2 else pace
-    if lock.status.state != LOCKED and climb.idle == 0:
+        climb.idle += _SILENT_PACE if reading.silent else 1 / 4 if evidence > _HINT else 1
+    if near or climb.idle == 0:
+        climb.anchor_level, climb.anchor_variance = level, variance
+    if not lock.watch.armed and (climb.idle == 0 or climb.sides):
         travelled = 0.0
         for i in range(lock.settings.axes):
             for j in range(lock.settings.axes):
                 first = (reading.centre[i] - climb.origin[i]) / lock.settings.amplitude[i]
                 second = (reading.centre[j] - climb.origin[j]) / lock.settings.amplitude[j]
                 travelled += first * shape.metric[i, j] * second
-        climb.width = max(climb.width, math.sqrt(abs(travelled) / shape.largest) / 2)
+        climb.width = max(climb.width, math.sqrt(abs(travelled) / shape.largest))
 
 
 @part
@@ -81,14 +92,14 @@ def backtrack(lock: Record) -> bool:
         return False
     gap = distance(lock, climb.best, reading.centre)
     lower = level < climb.best_level - CLEAR * math.sqrt(variance + climb.best_variance)
-    if lower and gap > 1.5:
+    if lower and gap > 1.4:
         for i in range(lock.settings.axes):
             step[i] = (climb.best[i] + reading.centre[i]) / 2
         move_to(lock, step)
         climb.radius, climb.capped = max(gap / 4, 1.0), 0
         return True
     surely = level - 2 * math.sqrt(variance)
-    if lower or gap < 0.5 or surely > climb.best_level - 2 * math.sqrt(climb.best_variance):
+    if lower or gap < 0.45 or surely > climb.best_level - 2 * math.sqrt(climb.best_variance):
         assign(climb.best, reading.centre)
         climb.best_level, climb.best_variance = level, variance
     return False
@@ -98,6 +109,7 @@ def backtrack(lock: Record) -> bool:
 def step_uphill(lock: Record) -> None:
     climb, step, pinned = lock.climb, lock.scratch.step, lock.scratch.pinned
     radius = _trust_radius(lock)
+    _follow_drift(lock)
     _plan_step(lock, radius)
     # An axis pressed against its limit stays there, and the others do the best that they can without it.
     blocked = False
@@ -108,9 +120,10 @@ def step_uphill(lock: Record) -> None:
         resolve(lock)
         _plan_step(lock, radius)
     if climb.idle > 0 and lock.status.state != LOCKED:
+        leash = climb.width * (2 if climb.sides or lock.shape.slope_score > _HINT else 1)
         for i in range(lock.settings.axes):
             slack = (climb.anchor[i] - lock.reading.centre[i]) / lock.settings.amplitude[i]
-            step[i] = clip(step[i], slack - climb.width, slack + climb.width)
+            step[i] = clip(step[i], slack - leash, slack + leash)
     if math.isfinite(dot(step, step)):
         take_step(lock)
     else:
@@ -118,12 +131,28 @@ def step_uphill(lock: Record) -> None:
 
 
 @part
+def _follow_drift(lock: Record) -> None:
+    """Between updates, move with a drift that is clear and fast enough for the stairs to matter."""
+    dither, shape, axes = lock.dither, lock.shape, lock.settings.axes
+    if lock.settings.source != SAMPLES or lock.status.state != LOCKED:
+        return
+    for i in range(axes):
+        dither.velocity[i] = shape.drift[i] * lock.settings.amplitude[i] / dither.frame
+        clear_drift = (
+            lock.tracker.merged[axes + i] ** 2 > 4 * lock.tracker.merged_covariance[axes + i, axes + i]
+        )
+        dither.gliding |= clear_drift and shape.drift[i] ** 2 > 0.1 * shape.uncertainty[i]
+    if dither.gliding:
+        lock.reading.lead = 0.5 + 0.5 / dither.frame
+
+
+@part
 def _trust_radius(lock: Record) -> float:
     climb, moved = lock.climb, lock.reading.moved
     length, onward = math.sqrt(dot(moved, moved)), dot(moved, lock.shape.slope) > 0
-    if onward and climb.capped and length > 0.5 * climb.radius:
+    if onward and climb.capped and length > 0.45 * climb.radius:
         climb.radius *= 2
-    elif not onward and length > 1:
+    elif not onward and length > 1.1:
         climb.radius = max(min(climb.radius, length) / 2, 1.0)
     elif not climb.capped:
         climb.radius += 0.1 * (NARROWEST - climb.radius)
@@ -159,6 +188,6 @@ def adapt_dither(lock: Record) -> None:
     """
     dither, variance = lock.dither, 0.0
     for i in range(lock.settings.axes):
-        variance = max(variance, lock.shape.uncertainty[i] + (4 * lock.shape.drift[i]) ** 2)
+        variance = max(variance, lock.shape.uncertainty[i] + (8 * lock.shape.drift[i]) ** 2)
     wanted = _DITHER_PER_SIGMA * math.sqrt(variance) if lock.status.state == LOCKED else 1.0
     dither.scale = clip(clip(wanted, 0.98 * dither.scale, 1.5 * dither.scale), _SMALLEST_DITHER, 1.0)

@@ -3,24 +3,25 @@
 import math
 
 from lockfeed.controller.kernels.basics import assign
-from lockfeed.controller.kernels.climb import begin
+from lockfeed.controller.kernels.climb import GENTLE_RADIUS, begin
 from lockfeed.controller.kernels.dither import advance, confine, empty_window, move_to, rewind, tabulate
 from lockfeed.controller.kernels.jit import brief_kernel, part
 from lockfeed.controller.kernels.layout import BLOCKS, Memory, Record, view
+from lockfeed.controller.kernels.noise import forget_noise
 from lockfeed.controller.kernels.paper import empty_ring
 from lockfeed.controller.kernels.phase import forget_lines
 from lockfeed.controller.kernels.status import HELD, LOCKED, SEARCHING, fire
 from lockfeed.controller.states import Reason
 
 RESTART, HOLD, RESUME, NEW_FRAME, NEW_SETTINGS, NEW_GOAL, NEW_LAW = range(7)
-_FIRST_RADIUS = 0.5  # amplitudes; after a hold, steps start small
 
 
 @brief_kernel
 def command(memory: Memory, what: int, value: float) -> None:
     lock = view(memory)
+    lock.dither.gliding = 0
     if what == RESTART:
-        _restart(lock)
+        _restart(lock, value != 0)
     elif what == HOLD:
         move_to(lock, lock.dither.setpoint)
         fire(lock, Reason.HELD)
@@ -39,6 +40,7 @@ def command(memory: Memory, what: int, value: float) -> None:
 @part
 def _start_over(lock: Record) -> None:
     paper = lock.paper
+    lock.climb.gentle = 0
     begin(lock)
     empty_ring(lock)
     empty_window(lock)
@@ -55,17 +57,20 @@ def _start_over(lock: Record) -> None:
 
 
 @part
-def _restart(lock: Record) -> None:
-    """The output rests at `dither.output`, with no dither."""
+def _restart(lock: Record, from_rest: bool) -> None:
+    """The output rests at `dither.output`, with no dither. With a slew limit, the first sample may stay there."""
     dither = lock.dither
     for i in range(lock.settings.axes):
         dither.setpoint[i] = dither.target[i] = confine(lock, i, dither.output[i])
-        dither.step_limit[i] = lock.settings.max_step[i]
+        dither.step_limit[i] = (
+            0.0 if from_rest and lock.settings.max_step[i] < math.inf else lock.settings.max_step[i]
+        )
     rewind(lock)
     lock.paper.slot, dither.unsettled = 0, dither.settle + 1
     _start_over(lock)
     if lock.settings.source != BLOCKS:
         advance(lock)
+    assign(dither.step_limit, lock.settings.max_step)
 
 
 @part
@@ -74,8 +79,8 @@ def _resume(lock: Record) -> None:
         climb = lock.climb
         assign(climb.anchor, lock.dither.target)
         assign(lock.watch.good, lock.dither.target)
-        climb.radius, climb.gentle, climb.idle, climb.best_level = _FIRST_RADIUS, 1, 0.0, -math.inf
-        climb.probe = climb.capped = lock.watch.doubt = lock.station.frames = 0
+        climb.radius, climb.gentle, climb.idle, climb.best_level = GENTLE_RADIUS, 1, 0.0, -math.inf
+        climb.probe = climb.capped = 0
         fire(lock, Reason.RESUMED)
 
 
@@ -87,7 +92,7 @@ def _new_frame(lock: Record, ratio: float) -> None:
     empty_ring(lock)
     lock.paper.slot = lock.paper.cycle - 1
     lock.dither.unsettled = 1
-    lock.noise.freedom = lock.noise.slope.count = lock.noise.curvature.count = lock.noise.level.count = 0
+    forget_noise(lock)
 
 
 @part

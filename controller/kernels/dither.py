@@ -10,7 +10,7 @@ from lockfeed.controller.kernels.basics import buffer, clip, distance
 from lockfeed.controller.kernels.jit import hot_part, part
 from lockfeed.controller.kernels.layout import COSINE, READINGS, SINE, WINDOW, Record, Vector
 
-LARGE_MOVE = 0.75  # amplitudes; readings from before such a move are not mixed with those after
+LARGE_MOVE = 0.7  # amplitudes; readings from before such a move are not mixed with those after
 _ARRIVED = 0.1  # amplitudes
 
 
@@ -92,6 +92,8 @@ def move_to(lock: Record, position: Vector) -> None:
     dither = lock.dither
     for i in range(lock.settings.axes):
         dither.target[i] = confine(lock, i, position[i])
-    if distance(lock, dither.target, dither.setpoint) > LARGE_MOVE:
+    length = distance(lock, dither.target, dither.setpoint)
+    if length > LARGE_MOVE or (dither.settle and length > dither.felt):
         dither.unsettled = dither.settle + 1
+    if length > LARGE_MOVE:
         dither.epoch += 1

@@ -10,7 +10,7 @@ from lockfeed.controller.kernels.basics import CLEAR, LIKELY, assign, clear, cli
 from lockfeed.controller.kernels.jit import part
 from lockfeed.controller.kernels.layout import Record
 from lockfeed.controller.kernels.moves import take_step
-from lockfeed.controller.kernels.station import slope_evidence
+from lockfeed.controller.kernels.station import level_here, slope_evidence
 
 _PROBE_FRAMES = 3.0  # that a probe should take
 _LONGEST_PROBE = 400.0
@@ -29,21 +29,39 @@ def _slope_along(lock: Record, direction: Record) -> float:
 
 
 @part
+def _fall(lock: Record) -> float:
+    """Standard deviations by which the signal falls away at the probe, by its slope, its level or both."""
+    climb = lock.climb
+    level, variance = level_here(lock)
+    by_slope = -_slope_along(lock, climb.probe_direction)
+    by_level = (climb.top_level - level) / math.sqrt(variance + climb.top_variance)
+    if math.isnan(by_level) or by_slope < -2:
+        return by_slope
+    return max(by_slope, by_level, (by_slope + by_level) / math.sqrt(2))
+
+
+@part
 def note_flanks(lock: Record) -> None:
     """Count the sides from which the slope has clearly pointed here, and end a probe that has seen one."""
     climb = lock.climb
     if climb.probe:
         climb.probe -= 1
-        if _slope_along(lock, climb.probe_direction) < (-LIKELY if climb.sides else -4.0):
+        if _fall(lock) > (LIKELY if climb.sides else 4.0):
             for i in range(lock.settings.axes):
                 climb.uphill[i] = -climb.probe_direction[i]
-            climb.sides += 1
-            climb.probe = climb.rest = 0
-            climb.idle = 0.0
+            climb.sides = min(climb.sides + 1, 2)
+            climb.probe, climb.idle = 0, 0.0
+            climb.rest *= climb.sides == 2
+        elif _fall(lock) < -1.5:
+            climb.probe = 0  # still uphill
     elif slope_evidence(lock) > CLEAR and climb.sides < 2:
         climb.sides = 2 if climb.sides and _slope_along(lock, climb.uphill) < -CLEAR else 1
         for i in range(lock.settings.axes):
             climb.uphill[i] = lock.station.slope[i].value if lock.station.slope[i].count else 0.0
+    elif climb.sides == 0 and level_here(lock)[0] - 3 * math.sqrt(level_here(lock)[1]) > climb.lowest_level:
+        for i in range(lock.settings.axes):
+            climb.uphill[i] = (lock.reading.centre[i] - climb.lowest[i]) / lock.settings.amplitude[i]
+        climb.sides = dot(climb.uphill, climb.uphill) > 0.9
 
 
 @part
@@ -51,7 +69,7 @@ def start_probe(lock: Record) -> bool:
     """Step past the estimated top, if the estimate is ripe and 2ω would be slow to prove it."""
     climb, shape, step = lock.climb, lock.shape, lock.scratch.step
     climb.rest = max(climb.rest - 1, 0)
-    if climb.sides == 2 or climb.rest or shape.weakest_score < 2 or shape.miss > 0:
+    if climb.rest or shape.weakest_score < (1.5 if climb.sides else 2.0) or shape.miss > 0:
         return False
     if climb.sides:
         assign(climb.probe_direction, climb.uphill)
@@ -68,8 +86,15 @@ def start_probe(lock: Record) -> bool:
     blur = math.sqrt(lock.reading.slope_variance[0]) / stiffness  # amplitudes, in one frame
     if not blur > 0.2:
         return False
-    length = clip(LIKELY * blur / math.sqrt(_PROBE_FRAMES), 1.0, climb.width)
-    climb.probe = int(min(3 + (2 * LIKELY * blur / length) ** 2, _LONGEST_PROBE))
+    climb.top_level, climb.top_variance = level_here(lock)
+    if lock.station.frames < _PROBE_FRAMES:
+        return False
+    # At a distance d, a frame shows the slope by d / blur standard deviations, and the level by d² / (2 blur).
+    needed = LIKELY * blur / math.sqrt(_PROBE_FRAMES)
+    by_level = not math.isnan(climb.top_level)
+    length = clip(min(needed, math.sqrt(2 * needed)) if by_level else needed, 1.0, 1.5 * climb.width)
+    strength = length / blur * (max(length / 2, 1.0) if by_level else 1.0)
+    climb.probe = int(min(3 + (1.5 * LIKELY / strength) ** 2, _LONGEST_PROBE))
     climb.rest = 2 * climb.probe
     for i in range(lock.settings.axes):
         step[i] = length * direction[i] / norm

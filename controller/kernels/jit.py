@@ -36,7 +36,7 @@ def kernel(function: F) -> F:
 
 
 def brief_kernel(function: F) -> F:
-    """A kernel that cannot allocate, and keeps the GIL: winning that back can take far longer than the work."""
+    """A kernel that cannot allocate, and keeps the GIL: winning that back can take longer than the work."""
     return _cached(function, _nrt=False)
 
 

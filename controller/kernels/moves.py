@@ -19,6 +19,7 @@ def wrapped(lock: Record, i: int, position: float) -> float:
     lock.climb.origin[i] += shift
     lock.climb.anchor[i] += shift
     lock.climb.best[i] += shift
+    lock.climb.lowest[i] += shift
     lock.watch.good[i] += shift
     lock.paper.turn[i] += shift
     if lock.status.state == LOCKED:

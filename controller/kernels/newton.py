@@ -2,7 +2,8 @@
 
 import math
 
-from lockfeed.controller.kernels.basics import clear, clip, pair
+from lockfeed.controller.kernels.basics import clear, clip, dot, pair
+from lockfeed.controller.kernels.dither import LARGE_MOVE
 from lockfeed.controller.kernels.jit import part
 from lockfeed.controller.kernels.layout import Record
 from lockfeed.controller.kernels.paper import nudge
@@ -25,6 +26,7 @@ def newton_step(lock: Record) -> None:
             lock.scratch.matrix[i, j] = -curvature
     diagonalise(lock)
     clear(step)
+    blind = False
     for d in range(settings.axes):
         slope, stiffness = 0.0, shape.stiffness[d]
         for i in range(settings.axes):
@@ -34,9 +36,12 @@ def newton_step(lock: Record) -> None:
             limit = max(_LEAST_REACH, reach(lock), stiffness / reading.roughness)
             length = clip(slope / stiffness, -limit, limit)
         else:
-            length = clip(slope / (3 * spread), -1.0, 1.0)
+            length, blind = clip(slope / (3 * spread), -1.0, 1.0), True
         for i in range(settings.axes):
             step[i] += length * shape.direction[d, i]
+    # After a blind step, measure twice: a lagging actuator spoils the first reading, and hides its lag.
+    if blind and lock.station.frames == 1 and dot(reading.moved, reading.moved) > LARGE_MOVE**2:
+        return
     for i in range(settings.axes):
         way = reading.centre[i] - lock.dither.setpoint[i] + step[i] * settings.amplitude[i]
         nudge(lock, i, settings.gain * way)

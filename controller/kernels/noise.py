@@ -9,10 +9,12 @@ import math
 from lockfeed.controller.kernels.basics import clip, dot
 from lockfeed.controller.kernels.jit import part
 from lockfeed.controller.kernels.layout import Record
+from lockfeed.controller.kernels.status import LOCKED
 
 _MEMORY = 64  # frames
 _RATIO_MEMORY = 256.0  # values
 _RATIO_PRIOR = 4.0  # values' worth of belief in white noise
+_QUIET_FRAMES = 12  # enough not to be a run of luck, even when counting sales
 _STILL = 0.3  # amplitudes; over a smaller move the slope accounts for the change of level
 
 
@@ -20,21 +22,35 @@ _STILL = 0.3  # amplitudes; over a smaller move the slope accounts for the chang
 def sample_variance(lock: Record) -> float:
     """Learn from the fit, mark a frame far noisier than usual as disturbed, and return its variance."""
     fit, noise, reading = lock.fit, lock.noise, lock.reading
-    if dot(reading.moved, reading.moved) > 1:
+    if dot(reading.moved, reading.moved) > 0.6:
         noise.freedom = min(noise.freedom, 2 * fit.freedom)  # the noise may differ here
     limit = noise.variance * (2 + 6 * math.sqrt(2 / fit.freedom))
     loud = noise.freedom > 0 and fit.variance > limit
     reading.disturbed = loud and noise.alarm == 0
+    noise.quiet = noise.quiet + 1 if 16 * fit.variance < noise.variance else 0
+    if noise.quiet > _QUIET_FRAMES:
+        forget_noise(lock)
     if loud and noise.alarm:
         noise.freedom = 0
     noise.alarm = 3 if reading.disturbed else max(noise.alarm - 1, 0)
     noise.freedom = min(noise.freedom + fit.freedom, _MEMORY * fit.freedom)
     value = limit if reading.disturbed else fit.variance
-    noise.variance += (value - noise.variance) * fit.freedom / noise.freedom
-    noise.variance = max(noise.variance, value / _MEMORY)  # against rounding, after a far larger value
+    share = fit.freedom / noise.freedom
+    noise.variance = (1 - share) * noise.variance + share * value
     if reading.disturbed:
         return float(fit.variance)
     return float(noise.variance * (1 + 4 / noise.freedom))  # few residuals may be small by chance
+
+
+@part
+def forget_noise(lock: Record) -> None:
+    noise = lock.noise
+    noise.freedom = noise.quiet = noise.trend_count = 0
+    noise.slope.count = noise.curvature.count = noise.level.count = 0
+    for i in range(lock.settings.axes):
+        noise.hum[i].count = noise.quadrature[0, i] = noise.quadrature[1, i] = 0
+    if lock.status.state != LOCKED:
+        lock.tracker.started = lock.station.frames = 0
 
 
 @part
@@ -63,7 +79,8 @@ def learn_quadrature(
     deviation = quadrature - noise.quadrature[order, i]
     noise.quadrature[order, i] += deviation / 4
     # An error of phase leaks a strong signal into quadrature: that is no noise.
-    if not lock.reading.disturbed and dot(lock.reading.moved, lock.reading.moved) < 1:
+    settled = lock.dither.settle == 0 or dot(lock.reading.moved, lock.reading.moved) < _STILL**2
+    if settled and not lock.reading.disturbed:
         leak = (0.1 * in_phase) ** 2 if order == 0 else 0.0
         learn_ratio(ratio, deviation**2 * 7 / 8 / (white + leak))
 
@@ -79,8 +96,9 @@ def learn_level(lock: Record, white: float) -> None:
         bound = 4 * math.sqrt(2 * white * noise.level.value)
         rate = clip(change, -bound, bound) / (reading.elapsed * lock.dither.block)
         noise.trend_count = min(noise.trend_count + 1, 16)
-        noise.trend += (rate - noise.trend) / noise.trend_count
-        noise.trend_square += (rate**2 - noise.trend_square) / noise.trend_count
+        share = 1 / noise.trend_count
+        noise.trend = (1 - share) * noise.trend + share * rate
+        noise.trend_square = (1 - share) * noise.trend_square + share * rate**2
     reading.level_wander = 2 * white * max(colour(noise.level) - 1, 0.0)
     reading.level_variance = white + reading.level_wander
 

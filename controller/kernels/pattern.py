@@ -42,9 +42,9 @@ def _spacing(lock: Record) -> float:
 
 @part
 def _offset(lock: Record, spacing: float) -> float:
-    """Put the present point's offset from the origin in `scratch.step`; return its share of the radius."""
+    """Put the point's offset from the origin in `scratch.step`; return its share of the radius."""
     search, step, axes = lock.search, lock.scratch.step, lock.settings.axes
-    rings = math.ceil(search.radius / spacing)
+    rings = max(math.ceil(search.radius / spacing - 1e-3), 1)
     if axes == 1:
         ring = search.index if search.index <= rings else search.index - rings
         step[0] = ring * spacing if search.index <= rings else -ring * spacing

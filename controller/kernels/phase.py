@@ -30,16 +30,22 @@ def _gather(phasor: Record, real: float, imag: float, variance: float) -> bool:
     phasor.frames += 1
     power = phasor.real**2 + phasor.imag**2
     strong = power > _STRONG * phasor.variance
+    weight = min(power / phasor.variance, _TRUSTED)
+    # Hum turns from one sum to the next. A slope stays on its line.
+    across = (phasor.real * phasor.last_imag - phasor.imag * phasor.last_real) ** 2
+    repeated = across < (0.05 + 5 / max(weight, 1.0)) * power * (phasor.last_real**2 + phasor.last_imag**2)
+    counts = strong and (repeated or weight == _TRUSTED)
     if strong:
-        weight = min(power / phasor.variance, _TRUSTED)
+        phasor.last_real, phasor.last_imag = phasor.real, phasor.imag
+    if counts:
         keep = 1 - weight / (4 * _TRUSTED)
         phasor.line_real = keep * phasor.line_real + weight * (phasor.real**2 - phasor.imag**2) / power
         phasor.line_imag = keep * phasor.line_imag + weight * 2 * phasor.real * phasor.imag / power
         phasor.weight = keep * phasor.weight + weight
-    if strong or phasor.frames >= 64:
+    if strong or phasor.frames >= 256:
         phasor.real = phasor.imag = phasor.variance = 0.0
         phasor.frames = 0
-    return bool(strong)
+    return bool(counts)
 
 
 @part
@@ -67,7 +73,7 @@ def learn_lag(lock: Record, i: int, tone2: int, variance: float, variance2: floa
     lag = _angle(phase.first[i], near, 0.0) if phase.first[i].weight else phase.lag[i]
     phase.lag2[i] = _angle(phase.second[i], 2 * lag, 2 * lag)
     if abs(lag - phase.lag[i]) > 0.6:
-        lock.tracker.started = lock.station.frames = lock.climb.sides = 0
+        lock.tracker.started = lock.station.frames = lock.climb.sides = lock.noise.slope.count = 0
     phase.lag[i] = lag
     _allow_for_lag(lock)
 
@@ -81,26 +87,26 @@ def _allow_for_lag(lock: Record) -> None:
         if lag > 0.2:
             delay = lag / (2 * math.pi) * dither.frame / settings.cycles[i]
             dither.settle = max(dither.settle, int(1.5 * delay + 0.5))
-        if (settings.method == LIF1 or settings.method == LIF2) and lock.phase.first[i].weight > 2 * _TRUSTED:
-            if math.cos(lag) < 0:
-                notify(lock, Notice.LAGGING)
+        if settings.method in (LIF1, LIF2) and lock.phase.first[i].weight > _TRUSTED and math.cos(lag) < 0:
+            notify(lock, Notice.LAGGING)
 
 
 @part
 def check_sign(lock: Record) -> bool:
     """Weigh the change of level against what the slopes predicted. True if a lag was turned by half."""
-    reading, shape, phase = lock.reading, lock.shape, lock.phase
+    reading, phase = lock.reading, lock.phase
     if math.isnan(reading.level_change) or lock.settings.tones == 0:
         return False
     predicted, variance = 0.0, 2 * reading.level_variance
     for i in range(lock.settings.axes):
-        before, after = shape.last_slope[i] * reading.moved[i], shape.slope[i] * reading.moved[i]
+        before, after = reading.last_slope[i] * reading.moved[i], reading.slope[i] * reading.moved[i]
         predicted += (before + after) / 2
         variance += (0.2 * (before + after)) ** 2 + (0.3 * (before - after)) ** 2
+        variance += reading.slope_variance[i] * reading.moved[i] ** 2 / 2
     error = reading.level_change - predicted
     worst = 0
     for i in range(lock.settings.axes):
-        turned = error + (shape.last_slope[i] + shape.slope[i]) * reading.moved[i]
+        turned = error + (reading.last_slope[i] + reading.slope[i]) * reading.moved[i]
         odds = (error**2 - turned**2) / (2 * (variance + 0.1 * min(error**2, turned**2)))
         phase.doubt[i] = max(phase.doubt[i] + clip(odds, -3.0, 3.0), -_TURN)
         if phase.doubt[i] > phase.doubt[worst]:
@@ -111,7 +117,7 @@ def check_sign(lock: Record) -> bool:
     phase.guide[worst] = phase.lag[worst] or _USUAL
     for i in range(lock.settings.axes):
         phase.doubt[i] = 0.0
-    if math.cos(phase.lag[worst]) < 0 and lock.settings.method != LIF1 and lock.settings.method != LIF2:
+    if math.cos(phase.lag[worst]) < 0 and lock.settings.method not in (LIF1, LIF2):
         notify(lock, Notice.TURNED)
     _allow_for_lag(lock)
     return True
@@ -122,6 +128,7 @@ def forget_lines(lock: Record, ratio: float) -> None:
     """The dither frequency has changed by this ratio: scale the lags as a delay would, and measure anew."""
     phase = lock.phase
     for i in range(lock.settings.axes):
+        lock.noise.hum[i].count = 0
         phase.lag[i] *= ratio
         phase.lag2[i] = 2 * phase.lag[i]
         phase.guide[i] = phase.lag[i] if phase.lag[i] > _USUAL else 0.0
@@ -139,7 +146,7 @@ def slow_down(lock: Record) -> bool:
         return False
     for i in range(settings.axes):
         line = lock.phase.first[i]
-        sure = line.weight > 4 * _STRONG and math.hypot(line.line_real, line.line_imag) > 0.8 * line.weight
+        sure = line.weight > _STRONG and math.hypot(line.line_real, line.line_imag) > 0.7 * line.weight
         if sure and lock.phase.lag[i] > _SLOW:
             dither.frame = dither.block = 2 * dither.frame
             tabulate(lock)

@@ -11,6 +11,7 @@ import math
 
 from lockfeed.controller.kernels.basics import assign, clear, pair
 from lockfeed.controller.kernels.demodulate import demodulate
+from lockfeed.controller.kernels.hum import cancel_hum
 from lockfeed.controller.kernels.jit import part
 from lockfeed.controller.kernels.layout import TINY, Record
 from lockfeed.controller.kernels.noise import (
@@ -33,6 +34,8 @@ def _note_move(lock: Record) -> None:
     for i in range(lock.settings.axes):
         reading.moved[i] = (reading.centre[i] - tracker.position[i]) / lock.settings.amplitude[i]
     assign(tracker.position, reading.centre)
+    if lock.settings.tones:
+        assign(reading.last_slope, reading.slope)
 
 
 @part
@@ -58,11 +61,14 @@ def read_window(lock: Record) -> None:
     for i in range(lock.settings.axes):
         if not reading.disturbed:
             tone2 = lock.settings.axes + i * i + 2 * i
-            learn_lag(lock, i, tone2, max(first, white), max(second, white), lock.status.state != LOCKED)
+            # Until the lag is known, signal passes for noise in quadrature: believe only part of that.
+            variance = math.sqrt(max(first, white) * white)
+            learn_lag(lock, i, tone2, variance, max(second, white), lock.status.state != LOCKED)
         in_phase, quadrature = _turned(fit, i, lock.phase.lag[i])
         learn_quadrature(lock, 0, i, in_phase, quadrature, white)
         reading.slope[i], reading.in_phase[i] = in_phase / reading.scale, fit.cosine[i] / reading.scale
         reading.slope_variance[i] = first / reading.scale**2
+        cancel_hum(lock, i, (quadrature - lock.noise.quadrature[0, i]) / reading.scale)
     for i in range(lock.settings.axes):
         _read_curvature(lock, i, white, second)
     # A third derivative would leave 1/24 of itself in the residuals, at 3ω.
@@ -127,7 +133,7 @@ def _slope_scatter(lock: Record, i: int) -> float:
         if lock.tracker.started:
             for j in range(axes):
                 change -= lock.tracker.merged[2 * axes + pair(i, j)] * (moved if i == j else reading.moved[j])
-        if not math.isnan(change) and (abs(moved) < 1 or scatter.count < _SCATTER_KNOWN):
+        if not math.isnan(change) and (abs(moved) < 0.9 or scatter.count < _SCATTER_KNOWN):
             value = change**2 / 2
             if scatter.count >= _SCATTER_KNOWN and scatter.value > 0:
                 value = min(value, 16 * scatter.value)

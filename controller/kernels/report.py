@@ -16,6 +16,7 @@ def report(memory: Memory, out: Memory) -> None:
     lock = view(memory)
     settings, reading, tracker, axes = lock.settings, lock.reading, lock.tracker, lock.settings.axes
     tracking = tracker.started and lock.status.state != SEARCHING and lock.status.state != LOST
+    tracking = tracking and lock.watch.doubt < 2
     factor = stiffening(lock)
     for i in range(axes):
         amplitude, p = settings.amplitude[i], pair(i, i)
@@ -43,7 +44,7 @@ def _uncertainty(lock: Record, i: int) -> float:
     if not shape.weakest_score > 1:
         return math.nan
     way = (tracker.position[i] - lock.dither.setpoint[i]) / lock.settings.amplitude[i] + shape.drift[i]
-    variance = shape.uncertainty[i]
+    variance = shape.uncertainty[i] + tracker.walk * lock.reading.lead / shape.largest**2
     for d in range(lock.settings.axes):
         length = shape.direction[d, i] * along(lock, d, 0)[0] / cautious_stiffness(shape, d)
         way += length

@@ -9,7 +9,7 @@ import math
 
 from lockfeed.controller.kernels.basics import assign, buffer
 from lockfeed.controller.kernels.demodulate import is_complete
-from lockfeed.controller.kernels.dither import advance, empty_window
+from lockfeed.controller.kernels.dither import advance, confine, empty_window
 from lockfeed.controller.kernels.jit import brief_kernel, hot_part, part
 from lockfeed.controller.kernels.layout import (
     BLOCKS,
@@ -53,7 +53,7 @@ def tell(memory: Memory, y: float) -> None:
 
 @hot_part
 def tell_law(memory: Memory, y: float) -> None:
-    """`tell` for LiF-I or LiF-II when only the setpoint matters: the same steps, with no estimate or state."""
+    """`tell` for LiF-I or LiF-II when only the setpoint matters: the same steps, and no lock state."""
     lock = view(memory)
     apply_law(lock, lock.settings.sign * y if abs(y) < HUGE else math.nan)
     advance(lock)
@@ -73,12 +73,15 @@ def _take(lock: Record, y: float) -> bool:
         watch.blind = 0
         if not dither.unsettled:
             buffer(lock, WINDOW)[dither.slot] = y
+        if dither.gliding:
+            for i in range(lock.settings.axes):
+                dither.target[i] = confine(lock, i, dither.target[i] + dither.velocity[i])
         if watch.band > 0:
             watch.strays = watch.strays + 1 if abs(y - watch.level) > watch.band else max(watch.strays - 2, 0)
     else:
         y = math.nan
         watch.blind += 1
-    if method == LIF1 or method == LIF2:
+    if method in (LIF1, LIF2):
         apply_law(lock, y)
     if dither.slot + 1 == dither.frame or watch.blind == _BLIND_SAMPLES or watch.strays == STRAY_SAMPLES:
         return True
@@ -115,12 +118,13 @@ def _read(lock: Record) -> bool:
     if settings.source != BLOCKS:
         reading.scale, reading.lead = dither.scale, 1
         for i in range(settings.axes):
-            # LiF-II moves all through the frame.
-            midway = settings.method == LIF2 and settings.source == SAMPLES
-            reading.centre[i] = (
-                (lock.paper.began[i] + dither.setpoint[i]) / 2 if midway else dither.setpoint[i]
-            )
+            reading.centre[i] = dither.setpoint[i]
+            if settings.method == LIF2 and settings.source == SAMPLES:  # it moves all through the frame
+                reading.centre[i] = (lock.paper.began[i] + dither.setpoint[i]) / 2
+            elif dither.gliding:
+                reading.centre[i] -= dither.velocity[i] * (dither.frame - 1) / 2
         assign(lock.paper.began, dither.setpoint)
+        dither.gliding = 0
     if settings.source == READINGS:
         return lock.watch.blind == 0 and not dither.unsettled and read_lock_in(lock)
     complete = is_complete(lock)
@@ -128,6 +132,6 @@ def _read(lock: Record) -> bool:
         read_window(lock)
     lock.fit.carried += 1
     # Samples from the next frame can fill the gaps, as long as the setpoint waits for them.
-    if complete or lock.fit.carried > 8 or settings.method == LIF1 or settings.method == LIF2:
+    if complete or lock.fit.carried > 8 or settings.method in (LIF1, LIF2):
         empty_window(lock)
     return complete

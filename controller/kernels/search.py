@@ -6,7 +6,7 @@ ruled out a drift of the background. If all around is lower, the origin is itsel
 
 import math
 
-from lockfeed.controller.kernels.basics import CLEAR, LIKELY, assign, clip, distance
+from lockfeed.controller.kernels.basics import CLEAR, LIKELY, assign, average, clip, distance
 from lockfeed.controller.kernels.climb import begin
 from lockfeed.controller.kernels.dither import move_to
 from lockfeed.controller.kernels.jit import part
@@ -29,10 +29,11 @@ def start_search(lock: Record, origin: Vector) -> None:
         for i in range(lock.settings.axes):
             search.origin[i] = clip(origin[i], lock.settings.search_low[i], lock.settings.search_high[i])
         search.active, search.radius = 1, FIRST_RADIUS
-        search.lap = search.index = search.rim = search.rim_lower = search.hollow = search.hollow_passes = 0
+        search.lap = search.index = search.hollow = search.hollow_passes = 0
+        search.rim[0].count = search.rim[1].count = 0
     lock.watch.armed = lock.tracker.started = 0
     lock.dither.scale = 1.0
-    search.stage = _AT_ORIGIN
+    search.stage, search.baseline = _AT_ORIGIN, math.nan
     _visit(lock, search.origin)
 
 
@@ -47,6 +48,7 @@ def _visit(lock: Record, position: Vector) -> None:
 def _found(lock: Record, position: Vector, width: float) -> None:
     """Acquire at a position. With a width, only the level showed the peak: be patient, and range wider."""
     move_to(lock, position)
+    lock.climb.gentle = 0
     begin(lock)
     if width > 0:
         lock.climb.width = max(lock.climb.width, width)
@@ -69,7 +71,7 @@ def search_on(lock: Record) -> None:
     if response > CLEAR:
         _found(lock, lock.reading.centre, 0.0)
     elif search.stage != _AT_POINT:
-        if search.dwelt >= (1 if lock.reading.silent else 4 * dwell):
+        if search.dwelt >= (1 if lock.reading.silent else 8 * dwell):
             _leave_origin(lock, level, variance)
     elif rise > CLEAR and (search.dwelt > 1 or lock.reading.silent):
         assign(search.candidate, lock.reading.centre)
@@ -77,8 +79,8 @@ def search_on(lock: Record) -> None:
         _visit(lock, search.origin)
     elif search.dwelt >= (8 * dwell if max(rise, response) > _HINT or lock.reading.disturbed else dwell):
         if distance(lock, lock.reading.centre, search.origin) > 0.6 * min(search.radius, extent(lock)):
-            search.rim += 1
-            search.rim_lower += rise < -_HINT
+            side = search.rim[1 if lock.reading.centre[0] > search.origin[0] else 0]
+            average(side, level - search.baseline, variance, math.inf)
         search.hollow |= rise < -2 * CLEAR
         _go_on(lock)
 
@@ -86,10 +88,13 @@ def search_on(lock: Record) -> None:
 @part
 def _leave_origin(lock: Record, level: float, variance: float) -> None:
     search = lock.search
+    changed = (level - search.baseline) ** 2 > (2 * CLEAR) ** 2 * (variance + search.baseline_variance)
     search.baseline, search.baseline_variance = level, variance
     margin = LIKELY * math.sqrt(variance + search.candidate_variance)
     if search.stage == _CONFIRMING and search.candidate_level > level + margin:
         _found(lock, search.candidate, distance(lock, search.candidate, search.origin) / 2)
+    elif changed:  # the beam may be back
+        _found(lock, search.origin, 0.0)
     else:
         _go_on(lock)
 
@@ -103,7 +108,7 @@ def _go_on(lock: Record) -> None:
             search.stage = _AT_POINT
             _visit(lock, lock.scratch.step)
             return
-        if search.rim >= 2 and search.rim_lower >= 0.8 * search.rim:
+        if _is_lower(search, search.rim[0]) and _is_lower(search, search.rim[1]):
             _found(lock, search.origin, search.radius / 2)
             return
         _next_pass(lock)
@@ -112,12 +117,17 @@ def _go_on(lock: Record) -> None:
 
 
 @part
+def _is_lower(search: Record, side: Record) -> bool:
+    return bool(side.count > 0 and side.value < -2.5 * math.sqrt(side.variance + search.baseline_variance))
+
+
+@part
 def _next_pass(lock: Record) -> None:
     search = lock.search
     search.hollow_passes = search.hollow_passes + 1 if search.hollow else 0
     if search.hollow_passes == 2:
         notify(lock, Notice.INVERTED)
-    search.index = search.rim = search.rim_lower = search.hollow = 0
+    search.index = search.hollow = search.rim[0].count = search.rim[1].count = 0
     if search.radius >= extent(lock):
         search.lap, search.radius = min(search.lap + 1, LAST_LAP), FIRST_RADIUS
     else:

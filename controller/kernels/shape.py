@@ -2,15 +2,15 @@
 
 Along each eigenvector of −H, with stiffness k ± s and slope g, the peak lies at g / k. While k is in doubt,
 
-    k′ = (k + √(k² + 6s²)) / 2
+    k′ = (k + √(k² + 2s²)) / 2
 
-stands in for it: close to E[k²] / E[k] given that k > 0, the divisor that minimises the expected square
-miss. It tends to k as s shrinks, and stays positive on a flank, where the curvature has the wrong sign.
+stands in for it. That tends to k as s shrinks, and stays positive on a flank, where the curvature has the
+wrong sign. It errs towards long steps, because those are what measure k.
 """
 
 import math
 
-from lockfeed.controller.kernels.basics import assign, clear, clip, pair, score
+from lockfeed.controller.kernels.basics import clear, clip, pair, score
 from lockfeed.controller.kernels.jit import part
 from lockfeed.controller.kernels.layout import TINY, Record
 
@@ -74,8 +74,8 @@ def resolve(lock: Record) -> None:
 @part
 def cautious_stiffness(shape: Record, d: int) -> float:
     stiffness, spread = shape.stiffness[d], shape.spread[d]
-    root = math.sqrt(stiffness**2 + 6 * spread**2)
-    return float((stiffness + root) / 2 if stiffness > 0 else 3 * spread**2 / (root - stiffness))
+    root = math.sqrt(stiffness**2 + 2 * spread**2)
+    return float((stiffness + root) / 2 if stiffness > 0 else spread**2 / (root - stiffness))
 
 
 @part
@@ -94,7 +94,6 @@ def along(lock: Record, d: int, first: int) -> tuple[float, float]:
 def describe(lock: Record) -> None:
     """Fill in the shape from the estimate."""
     shape, axes = lock.shape, lock.settings.axes
-    assign(shape.last_slope, shape.slope)
     clear(shape.drift)
     clear(shape.uncertainty)
     for i in range(axes):
@@ -109,6 +108,7 @@ def describe(lock: Record) -> None:
         chi_square += slope**2 / variance
         _add_direction(lock, d, slope, variance)
     shape.slope_score = score(chi_square, axes)
+    lock.dither.felt = 3 * math.sqrt(lock.reading.slope_variance[0]) / shape.largest
 
 
 @part

@@ -74,3 +74,12 @@ def peak_evidence(lock: Record) -> float:
     if stiffness.count == 0 or lock.station.disturbed:
         return 0.0
     return float(stiffness.value / math.sqrt(stiffness.variance))
+
+
+@part
+def is_level(lock: Record) -> bool:
+    """Whether the slope could put the top, by the curvature that 2ω shows, within about half an amplitude."""
+    station, square, variance = lock.station, 0.0, 0.0
+    for i in range(lock.settings.axes):
+        square, variance = square + station.slope[i].value ** 2, variance + station.slope[i].variance
+    return bool(math.sqrt(square) - 2 * math.sqrt(variance) < 0.5 * station.stiffness.value)

@@ -19,20 +19,21 @@ from lockfeed.controller.kernels.climb import (
 from lockfeed.controller.kernels.dither import move_to, rail_side
 from lockfeed.controller.kernels.flanks import note_flanks, start_probe
 from lockfeed.controller.kernels.jit import part
-from lockfeed.controller.kernels.layout import AUTO, NEWTON, READINGS, SAMPLES, Record
+from lockfeed.controller.kernels.layout import AUTO, NEWTON, SAMPLES, Record
 from lockfeed.controller.kernels.newton import newton_step
 from lockfeed.controller.kernels.paper import check_swings, nudge
 from lockfeed.controller.kernels.phase import check_sign, slow_down
 from lockfeed.controller.kernels.search import search_on, start_search
 from lockfeed.controller.kernels.shape import describe
-from lockfeed.controller.kernels.station import add_reading, peak_evidence, slope_evidence
+from lockfeed.controller.kernels.station import add_reading, is_level, peak_evidence, slope_evidence
 from lockfeed.controller.kernels.status import ACQUIRING, HELD, LOCKED, LOST, RAILED, SEARCHING, fire, notify
 from lockfeed.controller.kernels.tour import tour_on
 from lockfeed.controller.kernels.tracker import track
-from lockfeed.controller.kernels.watch import Verdict, arm, inspect, learn_signal, weigh_level
+from lockfeed.controller.kernels.watch import Verdict, arm, inspect, is_back, learn_signal
 from lockfeed.controller.states import Notice, Reason
 
 _STREAK = 3  # readings
+_PLAIN_FRAMES = 60  # without evidence, after climbing out of a trough
 _CENTRED = 0.25  # amplitudes from the peak, beyond what noise explains, to gain a lock
 _ASTRAY = 1.0  # and to lose it
 _NO_READINGS = Reason.NO_READINGS.value
@@ -48,8 +49,7 @@ def supervise(lock: Record) -> None:
         search_on(lock)
     elif state == LOST:
         _wait(lock)
-    state = lock.status.state
-    if state == HELD or (state != SEARCHING and state != LOST and _present(lock)):
+    elif _present(lock):
         fresh = not lock.tracker.started
         track(lock)
         describe(lock)
@@ -72,7 +72,8 @@ def lose(lock: Record, reason: Reason) -> None:
     if lock.settings.method == AUTO:
         move_to(lock, lock.watch.good if lock.watch.armed else lock.dither.setpoint)
     lock.dither.scale = 1.0
-    lock.station.frames = lock.climb.probe = lock.watch.doubt = 0
+    lock.station.frames = lock.climb.probe = lock.watch.doubt = lock.dither.gliding = 0
+    lock.watch.presence = 0.0
     fire(lock, reason)
 
 
@@ -83,8 +84,7 @@ def _wait(lock: Record) -> None:
     status.waited += lock.dither.block * lock.reading.elapsed
     if lock.paper.diverged:
         return
-    weigh_level(lock)
-    if status.reason == _NO_READINGS or (status.reason == _LEVEL_GONE and watch.armed and watch.shift == 0):
+    if status.reason == _NO_READINGS or (watch.armed and is_back(lock, status.reason == _LEVEL_GONE)):
         watch.fading = lock.climb.idle = 0.0
         fire(lock, Reason.RETURNED)
     elif lock.station.frames > 1 and (slope_evidence(lock) > CLEAR or peak_evidence(lock) > LIKELY + 0.5):
@@ -131,6 +131,8 @@ def _follow(lock: Record, fresh: bool) -> None:
     weigh_progress(lock)
     note_flanks(lock)
     arrived = _judge(lock)
+    if climb.trough and climb.sides != 2 and climb.frames - climb.evident > _PLAIN_FRAMES:
+        notify(lock, Notice.INVERTED)
     if not auto:
         if lock.status.state == RAILED and out_of_patience(lock):
             lose(lock, Reason.NO_SIGNAL)
@@ -143,7 +145,7 @@ def _follow(lock: Record, fresh: bool) -> None:
         _give_up(lock)
     elif not climb.probe and (locked or not (backtrack(lock) or (not arrived and start_probe(lock)))):
         step_uphill(lock)
-    if lock.settings.adaptive and lock.settings.source != READINGS:
+    if lock.settings.adaptive:
         adapt_dither(lock)
     if not locked and slow_down(lock):
         lock.tracker.started = lock.station.frames = 0
@@ -155,19 +157,19 @@ def _judge(lock: Record) -> bool:
     status, shape = lock.status, lock.shape
     near, pressed = _at_limits(lock)
     if status.state == RAILED:
+        if shape.strongest_score < -CLEAR:
+            notify(lock, Notice.CURVES_AWAY)
         if not near:
             fire(lock, Reason.FREED)
         return near
     if pressed:
         fire(lock, Reason.AT_LIMIT)
-        if shape.strongest_score < -CLEAR:
-            notify(lock, Notice.CURVES_AWAY)
         return True
     if status.state == LOCKED:
         _keep_lock(lock)
         return True
-    proved = lock.climb.sides == 2 or peak_evidence(lock) > CLEAR
-    arrived = proved and shape.weakest_score > 2.5 and shape.miss < _CENTRED and not lock.reading.silent
+    proved = lock.climb.sides == 2 or (peak_evidence(lock) > CLEAR and is_level(lock))
+    arrived = proved and shape.weakest_score > 2 and shape.miss < _CENTRED and not lock.reading.silent
     for i in range(lock.settings.axes):
         arrived = arrived and rail_side(lock, i, 1e-6) == 0
     status.streak = status.streak + 1 if arrived else 0
@@ -211,7 +213,7 @@ def _keep_lock(lock: Record) -> None:
 @part
 def _give_up(lock: Record) -> None:
     climb = lock.climb
-    if climb.convex and lock.station.level.value > climb.lowest_level and not climb.sides == 2:
+    if climb.convex and lock.station.level.value > climb.lowest_level and climb.sides != 2:
         notify(lock, Notice.INVERTED)  # climbed out of a trough onto a plain
     if lock.watch.armed:
         lose(lock, Reason.NO_SIGNAL)

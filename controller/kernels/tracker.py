@@ -18,6 +18,7 @@ import numpy as np
 from lockfeed.controller.kernels.basics import clear, clip, dot, pair
 from lockfeed.controller.kernels.jit import part
 from lockfeed.controller.kernels.layout import MODELS, TINY, Record
+from lockfeed.controller.kernels.status import LOCKED
 
 _WALK, _TURN, _RAMP, _WILD, _PRIOR, _LEAVE = np.array(
     [
@@ -37,19 +38,22 @@ _WALK, _TURN, _RAMP, _WILD, _PRIOR, _LEAVE = np.array(
         [0.000, 0.0, 0, 0, 0.000, 1.0],  # a jump, of whatever size the reading shows
     ]
 ).T.copy()
-_JUMP = MODELS - 1
-_JUMP_CHANCE = 2e-4
+_JUMP, _AFTER_JUMP = MODELS - 1, 4
+_JUMP_CHANCE = 5e-5
 _NEW_RAMP = 0.03  # variance of r when a ramp begins, in mean square innovations
 _SHAPE_ERROR = 0.07  # of the curvature from 2ω, because no peak is a parabola
 _CURVATURE_PRECISION = 0.04  # older readings of the curvature are forgotten once it is known this well
-_BEND = 0.5  # relative change of the curvature over one width
+_BEND = 0.4  # relative change of the curvature over one width
+_LEVEL_ERROR = 0.25  # of a predicted change of level
+_LEVEL_WALK = 0.15  # of the level per update, in its own noise: a drift too slow to have been learnt
 
 
 @part
 def track(lock: Record) -> None:
     """Bring the estimate to the place and time of the reading, and correct it by the reading."""
     tracker, reading, scratch, axes = lock.tracker, lock.reading, lock.scratch, lock.settings.axes
-    if tracker.started:
+    fresh = not tracker.started
+    if not fresh:
         _hand_over(lock)
         _predict(lock)
     else:
@@ -64,6 +68,7 @@ def track(lock: Record) -> None:
         variance = reading.curvature_variance[p] + (_SHAPE_ERROR * reading.curvature[p]) ** 2
         _correct(lock, 2 * axes + p, factor * reading.curvature[p], factor**2 * variance)
     _reweigh(lock)
+    _use_level(lock, fresh)
     _merge(lock)
 
 
@@ -76,7 +81,7 @@ def stiffening(lock: Record) -> float:
 @part
 def _size(lock: Record) -> int:
     axes = lock.settings.axes
-    return int(2 * axes + axes * (axes + 1) // 2)
+    return int(2 * axes + axes * (axes + 1) // 2 + 1)
 
 
 @part
@@ -106,14 +111,14 @@ def _start(lock: Record) -> None:
                 tracker.covariance[a, a, m] = 1e4 * scale
             elif a < 2 * axes:
                 tracker.covariance[a, a, m] = _RAMP[m] * _NEW_RAMP * _noise(lock)
-            else:
+            elif a < size - 1:
                 tracker.covariance[a, a, m] = scale * (
                     0.25 if math.isnan(reading.curvature[a - 2 * axes]) else 1e4
                 )
     for m in range(MODELS):
         tracker.weight[m] = _PRIOR[m]
     clear(tracker.path)
-    tracker.started, tracker.surprise = 1, _noise(lock)
+    tracker.started, tracker.surprise, tracker.walk = 1, _noise(lock), 0.0
 
 
 @part
@@ -121,10 +126,12 @@ def _hand_over(lock: Record) -> None:
     """Mix into each filter the share of the merged estimate that has just changed over to its model."""
     tracker, size, axes = lock.tracker, _size(lock), lock.settings.axes
     share, gap, leaving = lock.scratch.first, lock.scratch.rows, 0.0
-    for m in range(MODELS):
+    for m in range(_JUMP):
         leaving += tracker.weight[m] * _LEAVE[m]
     for m in range(MODELS):
         entering = _JUMP_CHANCE if m == _JUMP else _PRIOR[m] * leaving
+        if m == _AFTER_JUMP:  # not to the slow models, whose long memory one false alarm would wipe out
+            entering += tracker.weight[_JUMP]
         tracker.weight[m] = tracker.weight[m] * (1 - _LEAVE[m]) + entering
         share[m] = entering / tracker.weight[m]
     for a in range(size):
@@ -156,13 +163,57 @@ def _predict(lock: Record) -> None:
     # Half of the change of shape comes before the step and half after, so that it bears on the slope too.
     change = _shape_change(lock, elapsed)
     _loosen_curvature(lock, change / 2, 0.0)
+    _raise_level(lock, change)
     for i in range(axes):
         _add_multiple(lock, i, axes + i, elapsed)
         for j in range(axes):
             _add_multiple(lock, i, 2 * axes + pair(i, j), reading.moved[j])
+    _raise_level(lock, change)
     innovation = _innovation(lock, elapsed)
     _loosen_curvature(lock, change / 2, 1.0)
     _add_drift(lock, elapsed, innovation)
+
+
+@part
+def _raise_level(lock: Record, change: float) -> None:
+    """Half of the step's effect on the level, by the trapezium rule, and half of the doubt about it."""
+    if lock.status.state == LOCKED:
+        return
+    tracker, reading, level, step = lock.tracker, lock.reading, _size(lock) - 1, lock.scratch.step
+    rise = lag = 0.0
+    for i in range(lock.settings.axes):
+        _add_multiple(lock, level, i, step[i] / 2)
+        rise += tracker.merged[i] * step[i]
+        lag = max(lag, abs(lock.phase.lag[i]))
+    # A lagging or sticking actuator follows a step further than it follows the dither.
+    doubt = ((_LEVEL_ERROR + min(lag, 1.0)) * rise) ** 2 + change * (
+        lock.shape.largest * dot(step, step) / 6
+    ) ** 2
+    doubt += (_LEVEL_WALK**2 * reading.level_variance + reading.level_wander) * reading.elapsed
+    for m in range(MODELS):
+        tracker.covariance[level, level, m] += doubt / 2
+
+
+@part
+def _use_level(lock: Record, fresh: bool) -> None:
+    """On the way up, the level shows slope and curvature over long steps far better than the dither does.
+
+    It also follows the source's power, so it has no say in lock, in the choice of model, or when surprising.
+    """
+    tracker, reading, level = lock.tracker, lock.reading, _size(lock) - 1
+    if math.isnan(reading.level):
+        return
+    error, variance = reading.level, reading.level_variance
+    for m in range(MODELS):
+        error -= tracker.weight[m] * tracker.mean[level, m]
+        variance += tracker.weight[m] * tracker.covariance[level, level, m]
+    if not fresh and lock.status.state != LOCKED and error**2 < 16 * variance:
+        _correct(lock, level, reading.level, reading.level_variance)
+        return
+    for m in range(MODELS):
+        for a in range(level):
+            tracker.covariance[a, level, m] = tracker.covariance[level, a, m] = 0.0
+        tracker.mean[level, m], tracker.covariance[level, level, m] = reading.level, reading.level_variance
 
 
 @part
@@ -226,7 +277,7 @@ def _innovation(lock: Record, elapsed: float) -> float:
             effect += tracker.merged[2 * axes + pair(i, j)] * reading.moved[j]
         error = reading.slope[i] - tracker.merged[i] - effect
         total, along, caused = total + error**2, along + error * effect, caused + effect**2
-    if caused > 4 * _noise(lock) and lock.shape.weakest_score > 3 and dot(reading.moved, reading.moved) < 9:
+    if caused > 4 * _noise(lock) and lock.shape.weakest_score > 3 and dot(reading.moved, reading.moved) < 8:
         tracker.stiffening = clip(tracker.stiffening + 0.12 * clip(along / caused, -1.0, 1.0), 0.0, 2.5)
     return float(total / axes)
 
@@ -245,7 +296,14 @@ def _add_drift(lock: Record, elapsed: float, innovation: float) -> None:
                 unit = size * elapsed * (wild if _WILD[m] else noise)
                 tracker.covariance[i, j, m] += unit * _WALK[m] ** 2
                 tracker.covariance[axes + i, axes + j, m] += unit * _TURN[m] ** 2
-        tracker.covariance[i, i, _JUMP] += max(innovation, 9 * noise)
+        tracker.covariance[i, i, _JUMP] += max(innovation, 4 * noise)
+    for p in range(axes * (axes + 1) // 2):
+        jump = stiffening(lock) * lock.reading.curvature[p] - tracker.merged[2 * axes + p]
+        if not math.isnan(jump):
+            tracker.covariance[2 * axes + p, 2 * axes + p, _JUMP] += jump**2
+    tracker.walk = 0.0
+    for m in range(MODELS):
+        tracker.walk += tracker.weight[m] * _WALK[m] ** 2 * (wild if _WILD[m] else noise)
     tracker.surprise += 0.2 * (min(innovation, 25 * wild) - tracker.surprise)
 
 
@@ -293,9 +351,9 @@ def _reweigh(lock: Record) -> None:
 def _merge(lock: Record) -> None:
     tracker, gap, size = lock.tracker, lock.scratch.rows, _size(lock)
     for a in range(size):
-        total = 0.0
+        total = tracker.mean[a, 0]
         for m in range(MODELS):
-            total += tracker.weight[m] * tracker.mean[a, m]
+            total += tracker.weight[m] * (tracker.mean[a, m] - tracker.mean[a, 0])
         tracker.merged[a] = total
         for m in range(MODELS):
             gap[a, m] = tracker.mean[a, m] - total

@@ -11,12 +11,15 @@ from enum import IntEnum
 from lockfeed.controller.kernels.basics import LIKELY, assign, average, clip
 from lockfeed.controller.kernels.jit import part
 from lockfeed.controller.kernels.layout import Record
-from lockfeed.controller.kernels.station import peak_evidence, read_stiffness, slope_evidence
+from lockfeed.controller.kernels.noise import steady_trend
+from lockfeed.controller.kernels.station import is_level, peak_evidence, read_stiffness, slope_evidence
+from lockfeed.controller.kernels.tracker import stiffening
 
 STRAY_SAMPLES = 300  # in a row, far from the level: ends a lock whose frames are too long to wait for
 _SHIFTED = 8.0  # standard deviations, summed
 _FADED = 9.0  # log odds
-_DOUBT_SAMPLES = 120
+_DOUBT_SAMPLES = 240
+_PRESENT = 5.0  # log odds
 
 
 class Verdict(IntEnum):
@@ -50,11 +53,14 @@ def learn_signal(lock: Record) -> None:
     if math.isnan(reading.level):
         return
     if watch.count == 0:
-        watch.level, watch.scatter = reading.level, 2 * reading.level_variance
+        watch.level, watch.trend, watch.scatter = reading.level, 0.0, 3 * reading.level_variance
     watch.count += 1
     bound = max(3 * math.sqrt(watch.scatter), watch.allowance)
     deviation = clip(reading.level - watch.level, -bound, bound)
-    watch.level += deviation / min(watch.count, 32)
+    # A straight line through the last levels: few if a loss would stand out anyway, to follow the power.
+    span = min(watch.count + 3, clip(24 * math.sqrt(reading.level_variance) / watch.allowance, 12.0, 80.0))
+    watch.level += deviation * (4 * span - 2) / (span * (span + 1))
+    watch.trend += deviation * 6 / (span * (span + 1))
     watch.scatter += (deviation**2 - watch.scatter) / min(watch.count + 4, 64)
     if lock.dither.frame > STRAY_SAMPLES // 2:
         swing = 2 * lock.settings.axes * watch.allowance
@@ -62,9 +68,11 @@ def learn_signal(lock: Record) -> None:
 
 
 @part
-def weigh_level(lock: Record) -> None:
+def _weigh_level(lock: Record) -> None:
     watch, reading = lock.watch, lock.reading
     if watch.count and not math.isnan(reading.level):
+        trend = watch.trend if watch.shift < _SHIFTED else steady_trend(lock) * lock.dither.block
+        watch.level += trend * reading.elapsed
         usual = watch.scatter if reading.disturbed else max(watch.scatter, reading.level_variance)
         sigma = math.sqrt(usual)
         excess = (abs(reading.level - watch.level) - max(1.5 * sigma, watch.allowance)) / sigma
@@ -78,35 +86,57 @@ def _weigh_curvature(lock: Record) -> None:
     usual, error = watch.stiffness.value, math.sqrt(watch.stiffness.variance)
     if watch.stiffness.count and usual > 3 * error and not math.isnan(stiffness):
         usual -= error
-        watch.fading = max(watch.fading + clip(usual * (usual / 2 - stiffness) / variance, -9.0, 5.0), 0.0)
+        odds = clip(usual * (usual / 2 - stiffness) / variance, -_FADED, 0.55 * _FADED)
+        watch.fading = clip(watch.fading + odds, 0.0, 1.3 * _FADED)
+
+
+@part
+def _weigh_presence(lock: Record) -> None:
+    """Add this reading's odds on the curvature that we knew, against none."""
+    stiffness, variance = read_stiffness(lock)
+    usual = 0.0
+    for d in range(lock.settings.axes):
+        usual += 0.8 * lock.shape.stiffness[d] / stiffening(lock)
+    if usual > 0 and not math.isnan(stiffness) and not lock.reading.disturbed:
+        lock.watch.presence += clip(usual * (stiffness - usual / 2) / variance, -_PRESENT, _PRESENT + 1)
+
+
+@part
+def is_back(lock: Record, by_level: bool) -> bool:
+    """In `lost`: whether the level, or the curvature, is again what it was."""
+    watch = lock.watch
+    _weigh_level(lock)
+    _weigh_presence(lock)
+    watch.presence = max(watch.presence, 0.0)
+    if watch.presence > 2 * _PRESENT:
+        arm(lock)
+        return True
+    return bool(by_level and watch.shift == 0)
 
 
 @part
 def inspect(lock: Record) -> Verdict:
     """Judge a reading against the lock that we have, or had."""
     watch = lock.watch
-    weigh_level(lock)
+    _weigh_level(lock)
     _weigh_curvature(lock)
     if watch.shift < _SHIFTED and watch.fading < _FADED:
         watch.doubt = 0
         return Verdict.WAIT if lock.reading.disturbed else Verdict.CALM
     watch.doubt += 1
     if watch.doubt == 1:
+        watch.presence = 0.0
         lock.station.frames = 0  # this frame may hold the edge itself, which looks like a slope
         return Verdict.WAIT
-    if slope_evidence(lock) > 4:
-        near = (
-            peak_evidence(lock) > LIKELY and abs(lock.reading.slope[0]) < 0.5 * lock.station.stiffness.value
-        )
-        if not near or lock.settings.axes > 1:
-            return Verdict.MOVED
-    if peak_evidence(lock) > LIKELY:
+    watch.presence = max(watch.presence, -2 * _PRESENT)
+    _weigh_presence(lock)
+    present = watch.presence > _PRESENT or peak_evidence(lock) > LIKELY
+    if slope_evidence(lock) > 4 and not (present and is_level(lock)):
+        return Verdict.MOVED
+    if present:
         arm(lock)
         return Verdict.CALM
     if watch.shift < _SHIFTED:
         return Verdict.CURVATURE_GONE
-    return (
-        Verdict.LEVEL_GONE
-        if watch.doubt > clip(_DOUBT_SAMPLES / lock.dither.block, 1.0, 10.0)
-        else Verdict.WAIT
-    )
+    waited = watch.doubt > clip(_DOUBT_SAMPLES / lock.dither.block, 1.0, 20.0)
+    return Verdict.LEVEL_GONE if waited or watch.presence < 1 - 2 * _PRESENT else Verdict.WAIT

@@ -64,7 +64,7 @@ def response(shape, x, width):
 
 @kernel
 def measure(plant, history, t, x):
-    """One reading. `plant` is the settings followed by the actuator's state; `history` has a row per input."""
+    """One reading. `plant` is the settings, then the actuator's state; `history` has a row per input."""
     shape, width, lag, delay, play, step, shot = plant[:7]
     history[3, t] = x
     plant[7] += (history[3, max(t - int(delay), 0)] - plant[7]) * (1 / (1 + lag) if t else 1)

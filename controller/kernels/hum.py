@@ -1,0 +1,56 @@
+"""Cancelling a steady interfering tone, such as mains hum, from the slope.
+
+A tone near ω leaks into both phases of each reading as a phasor that turns from frame to frame. Two earlier
+quadrature values fix its size and phase, so a regression on them predicts the leak into the next slope. A
+true change of slope cannot be predicted from the past, and so is left alone.
+"""
+
+from lockfeed.controller.kernels.basics import dot, pair
+from lockfeed.controller.kernels.jit import part
+from lockfeed.controller.kernels.layout import TINY, Record
+
+_MEMORY = 200.0  # frames
+_LEAST_SHARE = 0.3  # of the variance, that the regression must explain to be used
+_STILL = 0.9  # amplitudes
+
+
+@part
+def cancel_hum(lock: Record, i: int, quadrature: float) -> None:
+    """Correct one axis's slope, given its quadrature signal less the running mean."""
+    hum, reading = lock.noise.hum[i], lock.reading
+    steady = reading.elapsed == 1 and not reading.disturbed and dot(reading.moved, reading.moved) < _STILL**2
+    hum.run = hum.run + 1 if steady else 0
+    raw = reading.slope[i]
+    if hum.count > 8 and reading.elapsed == 1:
+        power = 1.001 * hum.power
+        determinant = power**2 - hum.overlap**2
+        first = (power * hum.first - hum.overlap * hum.second) / determinant
+        second = (power * hum.second - hum.overlap * hum.first) / determinant
+        share = (first * hum.first + second * hum.second) / hum.total
+        if share > max(_LEAST_SHARE, 12 / (hum.count + 8)):
+            reading.slope[i] -= first * hum.last + second * hum.before
+            left = hum.total * max(1 - share, 2 / hum.count)
+            reading.slope_variance[i] = min(reading.slope_variance[i], max(left, TINY))
+    if hum.run > 2 and lock.tracker.started:
+        _learn(hum, raw - _expected(lock, i))
+    hum.before, hum.last = hum.last, quadrature
+
+
+@part
+def _expected(lock: Record, i: int) -> float:
+    merged, axes = lock.tracker.merged, lock.settings.axes
+    slope = merged[i] + merged[axes + i]
+    for j in range(axes):
+        slope += merged[2 * axes + pair(i, j)] * lock.reading.moved[j]
+    return float(slope)
+
+
+@part
+def _learn(hum: Record, surprise: float) -> None:
+    hum.count = min(hum.count + 1, _MEMORY)
+    share = min(2 / (hum.count + 1), 1.0)  # the newest count more, so that a rough start is soon forgotten
+    hum.power = (1 - share) * hum.power + share * (hum.last**2 + hum.before**2) / 2
+    hum.overlap = (1 - share) * hum.overlap + share * hum.last * hum.before
+    hum.first = (1 - share) * hum.first + share * hum.last * surprise
+    hum.second = (1 - share) * hum.second + share * hum.before * surprise
+    hum.total = (1 - share) * hum.total + share * surprise**2
