@@ -97,24 +97,21 @@ def _summarise(
 ) -> None:
     from lockfeed.cli.status import setpoint_text
 
-    optimum = rig.simulation and dict(zip(final.setpoint, rig.simulation.optimum(), strict=False))
     if json:
         result = dataclasses.asdict(final) | {
             "recording": out and str(out),
             "error": failure and str(failure),
         }
         del result["running"], result["activity"]
-        say_json(result | ({"optimum": optimum} if optimum else {}))
+        say_json(result)
         return
     say(
         f"Ended {final.state} at {setpoint_text(final, rig.info)} after {final.time_s:.1f} s: "
         f"{final.samples:,} samples, {final.overruns} overruns, {final.bad_readings} bad readings."
     )
-    if optimum:
-        say(
-            "The simulated optimum is at "
-            + ", ".join(f"{name} = {x:.6g}" for name, x in optimum.items())
-            + "."
-        )
+    # A periodic plant has many optima, and parking may have left it beside another.
+    if rig.simulation and not any(axis.wrap for axis in rig.settings.axes):
+        optimum = zip(final.setpoint, rig.simulation.optimum(), strict=False)
+        say("The simulated optimum is at " + ", ".join(f"{name} = {x:.6g}" for name, x in optimum) + ".")
     if out:
         say(f"Recorded in {out}; see `lockfeed report` and `lockfeed export`.")

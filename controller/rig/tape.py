@@ -44,7 +44,7 @@ class Tape:
         recorder, subscription = self._claimed
 
         def warn(message: str) -> None:
-            event = Event(journal.time_s(), EventKind.GAP, journal.status[0], message)
+            event = Event(journal.time_s(), EventKind.WARNING, journal.status[0], message)
             self._feed.publish(event, but=subscription)  # the recorder has written its own
 
         recorder.start(info, settings, subscription, warn)
