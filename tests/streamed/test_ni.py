@@ -111,15 +111,8 @@ def test_the_sequence_of_calls_for_a_stream(stand):
     output, input = re.findall(r"SetBufferAttributeUInt32 task=(\S+)", text)
     lines = text.replace(f"task={output} ", "AO ").replace(f"task={input} ", "AI ")
     lines = lines.replace(f"task={output}\n", "AO\n").replace(f"task={input}\n", "AI\n").splitlines()
-    calls = [
-        re.sub(
-            r" (timeout|data_layout_raw|fill_mode_raw|units_raw|active_edge_raw|trigger_edge_raw|samps_per_chan)=\S+",
-            "",
-            line,
-        )
-        for line in lines
-        if re.match(r"\w+ A[IO]\b", line)
-    ]
+    incidental = r" (timeout|samps_per_chan|(data_layout|fill_mode|units|active_edge|trigger_edge)_raw)=\S+"
+    calls = [re.sub(incidental, "", line) for line in lines if re.match(r"\w+ A[IO]\b", line)]
     put, get = "WriteAnalogF64 AO num_samps_per_chan=46", "ReadAnalogF64 AI num_samps_per_chan=46"
     assert calls[:23] == [
         f"GetTaskAttributeString AO attribute_raw={0x1276}",
