@@ -76,7 +76,7 @@ def _smoothed(values: Array, noise: float) -> tuple[Array, float]:
 
 def _along(curve: Array, least: float) -> list[Summit]:
     tops, found = scipy_signal.find_peaks(curve, prominence=least, width=0)
-    summits = []
+    summits: list[Summit] = []
     for top, width, height in zip(tops, found["widths"], found["prominences"], strict=True):
         place, level = _vertex(curve, top, max(1, round(_TOP_SHARE * width)))
         # Tops of equal level, as a coarse detector gives, each count the whole peak as their own.
@@ -98,7 +98,7 @@ def _across(surface: Array, least: float) -> list[Summit]:
     summits: list[Summit] = []
     floor = float(np.median(surface))
     tops = np.argwhere((surface == ndimage.maximum_filter(surface, 3)) & (surface > floor + least / 2))
-    taken = []
+    taken: list[tuple[int, int]] = []
     for row, column in sorted(map(tuple, tops), key=lambda top: -surface[top]):
         level = surface[row, column]
         hills, _ = ndimage.label(surface >= level - max(least, (level - floor) / 4), np.ones((3, 3)))

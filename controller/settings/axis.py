@@ -88,8 +88,13 @@ class AxisSettings(Section):
                 f"amplitude = {self.amplitude:g} does not fit. Give a peak value above 0 and under "
                 f"{(high - low) / 2:g}, which is half the span of the limits"
             )
-        places = {"start": [self.start], "park": [self.park], "starts": self.starts}
-        for key, values in (*places.items(), ("search_limits", self.search_limits or ())):
+        places: dict[str, tuple[object, ...]] = {
+            "start": (self.start,),
+            "park": (self.park,),
+            "starts": self.starts,
+            "search_limits": self.search_limits or (),
+        }
+        for key, values in places.items():
             for value in values:
                 if isinstance(value, float) and not low <= value <= high:
                     raise ValueError(

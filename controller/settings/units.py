@@ -9,7 +9,7 @@ _BASES = {
     "V": "V", "v": "V", "A": "A", "W": "W", "Hz": "Hz", "hz": "Hz", "HZ": "Hz", "S/s": "Hz", "Sa/s": "Hz",
     "s": "s", "sec": "s", "m": "m", "rad": "rad", "K": "K", "T": "T", "B": "B", "Ω": "Ω", "Pa": "Pa",
 }  # fmt: skip
-_MULTIPLES = {"min": (60, "s"), "h": (3600, "s"), "d": (86400, "s"), "%": (Decimal("0.01"), "")}
+_MULTIPLES = {"min": ("60", "s"), "h": ("3600", "s"), "d": ("86400", "s"), "%": ("0.01", "")}
 _QUANTITY = re.compile(r"([-+]?(?:\d+[.,]?\d*|[.,]\d+)(?:[eE][-+]?\d{1,3})?)\s*([^\d\s.,+-].*)?")
 _THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2},\d{3}")
 

@@ -10,11 +10,17 @@ from pydantic_core import ErrorDetails
 
 from lockfeed.controller.errors import SettingsError
 from lockfeed.controller.settings.axis import AxisSettings
+from lockfeed.controller.settings.fields import Section
 from lockfeed.controller.settings.schema import DetectorSettings, LoopSettings, RigSettings, SearchSettings
 from lockfeed.controller.settings.spelling import nearest, suggest
 
 _MAX_SHOWN = 10
-_TABLES = {"axes": AxisSettings, "detector": DetectorSettings, "loop": LoopSettings, "search": SearchSettings}
+_TABLES: dict[str, type[Section]] = {
+    "axes": AxisSettings,
+    "detector": DetectorSettings,
+    "loop": LoopSettings,
+    "search": SearchSettings,
+}
 # Pydantic names each arm of a union in the location.
 _UNION_ARM = re.compile(r"float|int|str|bool|.*\[.*\]|constrained-.*")
 
