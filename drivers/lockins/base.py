@@ -66,7 +66,8 @@ class LockInDriver(LineInstrument[S], LockIn[S]):
         self.outputs = {channel: output for channel, (_, output) in self.levels.items()}
         self.inputs = dict.fromkeys([SIGNAL, *self.meters], Input("V"))
         self._expected: dict[Setting, float] = {}
-        self._quiet_v: float | None = None
+        self._first_found_v: float | None = None
+        self._driven = False
         self._readings = 0
 
     @abstractmethod
@@ -99,12 +100,14 @@ class LockInDriver(LineInstrument[S], LockIn[S]):
         return identity
 
     def prepare(self, outputs: Sequence[str], inputs: Sequence[str]) -> None:
-        # A restart can switch the oscillator on, whatever the mode.
+        """A restart can switch the oscillator on. Unless a loop drives it, it goes back to how it was."""
+        if self._driven:
+            return
         found_v = self.read_amplitude()
-        if self._quiet_v is None:
-            self._quiet_v = found_v
-        elif found_v > self._quiet_v:
-            self.set_amplitude(self._quiet_v)
+        if self._first_found_v is None:
+            self._first_found_v = found_v
+        elif found_v > self._first_found_v:
+            self._move(self.amplitude, self._first_found_v)
 
     def check(self, outputs: Sequence[str], inputs: Sequence[str]) -> list[str]:
         found_v = self.read_amplitude()
@@ -130,8 +133,8 @@ class LockInDriver(LineInstrument[S], LockIn[S]):
         return self._adopt(self.amplitude)
 
     def set_amplitude(self, volts: float) -> None:
+        self._driven = True
         self._move(self.amplitude, volts)
-        self._quiet_v = volts if self._quiet_v is None else min(volts, self._quiet_v)
 
     def set_frequency(self, frequency_hz: float) -> None:
         self._set(self.frequency, frequency_hz)

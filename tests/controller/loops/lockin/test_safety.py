@@ -92,6 +92,14 @@ def test_a_power_cycle_in_stepped_mode_does_not_leave_a_volt_on_the_actuator(ben
     b.assert_recovers()
 
 
+def test_after_a_dropped_link_the_dither_still_fades_out(bench):
+    b = bench()
+    b.at(3, b.emulator.inject, "disconnect")
+    b.assert_recovers()
+    assert b.said("link fault")
+    assert max(abs(a.peak - z.peak) for a, z in itertools.pairwise(b.device.oscillations)) < 0.025
+
+
 def test_a_hand_on_the_panel_is_undone(bench):
     b = bench()
     b.at(4, lambda: list(b.device.respond("PHAS 170")))
