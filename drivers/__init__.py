@@ -3,20 +3,9 @@
 The drivers themselves are named in a rig file, and found through the entry points `lockfeed.instruments`.
 """
 
-from lockfeed.controller.instruments.base import Input, Instrument, InstrumentSettings, Output
 from lockfeed.drivers.adapters import actuator, detector
 from lockfeed.drivers.transports.discovery import list_addresses
 from lockfeed.drivers.transports.instrument import LineInstrument
 from lockfeed.drivers.transports.settings import LinkSettings
 
-__all__ = [
-    "Input",
-    "Instrument",
-    "InstrumentSettings",
-    "LineInstrument",
-    "LinkSettings",
-    "Output",
-    "actuator",
-    "detector",
-    "list_addresses",
-]
+__all__ = ["LineInstrument", "LinkSettings", "actuator", "detector", "list_addresses"]

@@ -201,7 +201,7 @@ class LabJack(Instrument[LabJackSettings]):
             # Left open, the client would reconnect by itself and hide a power cycle.
             self.close()
             remedy = f"Check the cable and the power, and that port {self._address.port} is its Modbus port."
-            raise self._error(f"no answer for {register.name}", remedy) from error
+            raise self._error(f"no answer to a request for register {register.name}", remedy) from error
         if reply.isError():
             cause = _REFUSALS.get(reply.exception_code, f"code {reply.exception_code}")
             remedy = "Check that it is a LabJack with this channel and setting."

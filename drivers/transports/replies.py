@@ -30,7 +30,7 @@ def parse_number(text: str) -> float:
         return check_reading(float(text))
     if _INFINITY.fullmatch(text.strip()):
         return check_reading(float("inf"))
-    raise ReadingError("the reply is not a number")
+    raise ReadingError("the reply is not a number", "Check the cable, and that the query gives one number.")
 
 
 def parse_numbers(text: str, count: int) -> list[float]:

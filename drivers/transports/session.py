@@ -73,7 +73,7 @@ class Session:
             for _ in range(2 + _SPARE_TRIES):
                 self._ask_identity()
                 line = self._read_line(self.link.deadline_s())
-                if line == previous and is_plain_text(line) and self._identity_pattern.search(line):
+                if line == previous and self._is_identity(line):
                     self.identity = line
                     self._count_fences(2)
                     self.resynchronise()
@@ -107,9 +107,11 @@ class Session:
         try:
             value = parse(reply)
         except ReadingError as error:
-            if isinstance(error, OverloadError):  # a true reply, where garbage might be an old fence
+            overload = isinstance(error, OverloadError)
+            if overload:  # a true reply, where garbage might be an old fence
                 self._fences_due, self._fences_ahead = None, 0
-            self.resynchronise()
+            if self.identity or not overload:
+                self.resynchronise()
             problem = f"{self.link.name} answered {query} with {reply[:60]!r}: {error.problem}"
             raise type(error)(problem, error.remedy) from None
         self._fences_due, self._fences_ahead = None, 0
@@ -146,6 +148,10 @@ class Session:
         self._fenced, self.unconfirmed = True, False
         self.heard_s = time.perf_counter()
         return strays
+
+    def _is_identity(self, line: str) -> bool:
+        echo = line.endswith(self._identity_query)
+        return is_plain_text(line) and not echo and bool(self._identity_pattern.search(line))
 
     def _ask_identity(self) -> None:
         self._fences_due = (self._fences_due or 0) + 1

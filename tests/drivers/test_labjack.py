@@ -56,7 +56,7 @@ def test_the_range_is_restored_after_a_power_cycle_and_bounds_the_reading(lab):
     emulator = lab.emulate("labjack", lab.plant(centre=2.5, height=2))
     daq = lab.connect("labjack", emulator, input_range="100 mV", resolution_index=4)
     emulator.power_cycle()
-    with pytest.raises(InstrumentError, match="no answer for AIN0"):
+    with pytest.raises(InstrumentError, match="no answer to a request for register AIN0"):
         daq.read("ain0")
     daq.connect()
     daq.prepare(["dac0"], ["ain0"])

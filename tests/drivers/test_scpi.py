@@ -5,7 +5,7 @@ import pytest
 from pydantic import ValidationError
 
 from lockfeed.controller import LockState, Rig
-from lockfeed.controller.errors import InstrumentError, ReadingError
+from lockfeed.controller.errors import InstrumentError, OverloadError, ReadingError
 from lockfeed.drivers.scpi_settings import ScpiSettings, presets
 from lockfeed.sim.emulators import model_names
 from lockfeed.sim.emulators.device import LineDevice
@@ -132,6 +132,22 @@ def test_a_mistyped_query_is_named_and_so_is_the_instruments_complaint(lab):
     with pytest.raises(ReadingError, match=r"did not answer MESA:VOLT\?.*Check the command"):
         bench.read("signal")
     assert bench.check([], ["signal"]) == ['bench has this in its error queue: -113,"Undefined header"']
+
+
+def test_an_echo_is_not_taken_for_an_identity(lab):
+    with pytest.raises(InstrumentError, match=r"answer to \*IDN\? is unreadable: .*\*IDN\?"):
+        lab.connect("scpi", lab.emulate("mdt693b"), **COMMANDS)
+
+
+def test_without_an_identity_an_overload_is_still_named_and_other_doubts_reopen_the_link(lab):
+    emulator = lab.serve(Minimal(lab.plant(), "tcp", identity=None))
+    bench = lab.connect("scpi", emulator, **COMMANDS, timeout=0.5)
+    emulator.inject("overload")
+    with pytest.raises(OverloadError):
+        bench.read("signal")
+    assert "does not answer *IDN?" in bench.check([], [])[0]
+    emulator.inject("doubled")
+    outage(bench, bench.read, "signal", match="out of step")
 
 
 def test_a_set_up_that_is_refused_stops_the_run(lab):

@@ -153,6 +153,18 @@ def test_a_serial_port_vanishes_and_returns_under_its_name(plant):
         serial.Serial(name)
 
 
+def test_a_labjack_answers_in_modbus_frames_however_they_arrive(stack):
+    plant = Plant(PlantSettings(centre=2.5), SimulatedClock())
+    connection = Client(stack.enter_context(emulate("labjack", plant)), stack).socket
+    for request, reply in [
+        ("00 02 00 00 00 0B 01 10 03 E8 00 02 04 40 20 00 00", "00 02 00 00 00 06 01 10 03 E8 00 02"),
+        ("00 01 00 00 00 06 01 03 00 00 00 02", "00 01 00 00 00 07 01 03 04 3F 80 00 00"),
+    ]:
+        for byte in request.split():
+            connection.sendall(bytes.fromhex(byte))
+        assert connection.recv(100) == bytes.fromhex(reply)
+
+
 def test_the_logs_are_bounded(plant, stack):
     bench = stack.enter_context(emulate("scpi", plant, history=2))
     client = Client(bench, stack)
