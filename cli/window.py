@@ -1,5 +1,6 @@
 """The command that opens the window."""
 
+import tomllib
 from contextlib import AbstractContextManager, suppress
 from functools import partial
 from pathlib import Path
@@ -55,7 +56,11 @@ def _example(name: str) -> "Example":
     from lockfeed.gui.catalogue import Example
     from lockfeed.sim.examples import example_summary, example_text
 
-    return Example(name, example_summary(name), example_text(name), partial(_demo_rig, name))
+    text = example_text(name)
+    tables = tomllib.loads(text)["instruments"].values()
+    generic = all(table["driver"].startswith(("scpi", "sim")) and "preset" not in table for table in tables)
+    group = "Experiments" if generic else "Instruments"
+    return Example(name, example_summary(name), text, partial(_demo_rig, name), group)
 
 
 def _demo_rig(name: str) -> AbstractContextManager["Rig"]:
@@ -71,8 +76,14 @@ def _list_addresses() -> list[tuple[str, str]]:
     return list_addresses()
 
 
+def _list_presets() -> list[str]:
+    from lockfeed.drivers.scpi_settings import presets
+
+    return list(presets())
+
+
 def catalogue() -> "Catalogue":
     from lockfeed.gui.catalogue import Catalogue
     from lockfeed.sim.examples import example_names
 
-    return Catalogue([_example(name) for name in example_names()], _list_addresses)
+    return Catalogue([_example(name) for name in example_names()], _list_addresses, _list_presets)

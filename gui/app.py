@@ -44,7 +44,8 @@ def _application() -> QApplication:
 
     qInstallMessageHandler(listen)
     app = QApplication(["lockfeed"])
-    qInstallMessageHandler(None)
+    # Offscreen, Qt remarks on every window operation that it skips.
+    qInstallMessageHandler((lambda *_: None) if app.platformName() == "offscreen" else None)
     return app
 
 

@@ -6,10 +6,12 @@ from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 
+import numpy as np
 from PyQt6.QtCore import Qt, QTimer
 from PyQt6.QtGui import QCloseEvent, QResizeEvent
 from PyQt6.QtWidgets import QWidget
 
+from lockfeed.controller.analysis.decimation import Envelope
 from lockfeed.controller.analysis.findings import Findings, examine
 from lockfeed.controller.errors import LockfeedError
 from lockfeed.controller.recording.reader import Recording
@@ -22,13 +24,14 @@ from lockfeed.gui.panels.widgets import GAP, Line, button, card, column, label, 
 from lockfeed.gui.plots.chooser import AxisChooser
 from lockfeed.gui.plots.noise import NoisePlots
 from lockfeed.gui.plots.plot import Range
-from lockfeed.gui.plots.timelines import Timelines
+from lockfeed.gui.plots.timelines import Query, Timelines
 from lockfeed.gui.preferences import Preferences
 from lockfeed.gui.quantities import show_duration
 from lockfeed.gui.tasks import Task
 
 _FOLLOW_MS = 1000
 _EXAMINE_AGAIN = 1.2  # when the run has grown by this factor
+_GAP_STEPS = 10
 _TABLES = "CSV (*.csv);;HDF5 (*.h5)"
 
 
@@ -39,6 +42,20 @@ def _news(run: Recording, after_s: float) -> tuple[Range, bool, list[Event]]:
         rows = zip(*(values.tolist() for values in part.values()), strict=True)
         events.extend(Event(t, EventKind(kind), LockState(state), text) for t, kind, state, text in rows)
     return run.span_s, ended, list(events)
+
+
+def _broken_at_gaps(envelope: Envelope) -> Envelope:
+    steps_s = np.diff(envelope.time_s)
+    gaps = np.flatnonzero(steps_s > _GAP_STEPS * np.median(steps_s)) + 1 if len(steps_s) else np.empty(0, int)
+    low, high = (np.insert(values, gaps, np.nan) for values in (envelope.low, envelope.high))
+    return Envelope(np.insert(envelope.time_s, gaps, envelope.time_s[gaps]), low, high)
+
+
+def _read(run: Recording, query: Query) -> dict[str, Envelope]:
+    """Updates stop with the dither, and no line may bridge that time."""
+    envelopes = query.fetch(run)
+    updates = [name for name in envelopes if not name.startswith(("signal", "output."))]
+    return envelopes | {name: _broken_at_gaps(envelopes[name]) for name in updates}
 
 
 class RecordingWindow(QWidget):
@@ -124,7 +141,7 @@ class RecordingWindow(QWidget):
             self._follow.stop()
 
     def _fetch(self) -> None:
-        self._drawing.run(partial(self.timelines.query(self._span_s).fetch, self.run), self.timelines.draw)
+        self._drawing.run(partial(_read, self.run, self.timelines.query(self._span_s)), self.timelines.draw)
 
     def _show_findings(self, findings: Findings) -> None:
         self.findings = findings

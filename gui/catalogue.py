@@ -12,6 +12,7 @@ class Example:
     summary: str
     text: str  # its rig file, for a real bench
     opener: Opener
+    group: str = "Examples"
 
 
 @dataclass(frozen=True)
@@ -19,3 +20,5 @@ class Catalogue:
     examples: Sequence[Example]
     #: This computer's ports and VISA resources, each with a description. Called only on request.
     list_addresses: Callable[[], Sequence[tuple[str, str]]]
+    #: The values of an instrument's `preset`.
+    list_presets: Callable[[], Sequence[str]] = list

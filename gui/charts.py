@@ -1,11 +1,12 @@
 """The plots of a live rig, kept up to date."""
 
+import math
 import time
 
 from PyQt6.QtCore import Qt, pyqtSignal
 from PyQt6.QtWidgets import QWidget
 
-from lockfeed.controller.analysis.noise import allan_deviation, noise_spectrum
+from lockfeed.controller.analysis.noise import Spectrum, allan_deviation, noise_spectrum
 from lockfeed.controller.rig.results import Sweep
 from lockfeed.controller.telemetry import RunInfo
 from lockfeed.gui.link import Link
@@ -96,8 +97,19 @@ class Charts(QWidget):
             self.response.draw(link.snapshot, link.traces, [optimum[n] for n in self.names if n in optimum])
 
     def _analyse(self, traces: Traces) -> None:
-        name, snapshot = self.names[0], self._link.snapshot
+        name, info, snapshot = self.names[0], self._link.info, self._link.snapshot
         if self.noise.allan.isVisible():
             self._analysis.run(lambda: allan_deviation(*traces.locked_setpoint(name)), self.noise.draw_allan)
         elif snapshot and snapshot.activity in ("idle", "locking"):
-            self._analysis.run(lambda: noise_spectrum(*traces.recent_signal()), self.noise.draw_spectrum)
+            paced = info and info.mode == "stepped" and snapshot.activity == "locking"
+            planned_hz = info.sample_rate_hz if info and paced else math.nan
+            self._analysis.run(
+                lambda: _spectrum(traces, planned_hz), lambda got: self.noise.draw_spectrum(*got)
+            )
+
+
+def _spectrum(traces: Traces, planned_hz: float) -> tuple[Spectrum, float]:
+    """The latest spectrum, and the share of the planned rate at which its samples came."""
+    spectrum = noise_spectrum(*traces.recent_signal())
+    hertz = spectrum.frequency_hz  # from one bin above zero to one bin under half the rate
+    return spectrum, 2 * (hertz[0] + hertz[-1]) / planned_hz if len(hertz) and planned_hz > 0 else 1.0

@@ -17,13 +17,14 @@ from lockfeed.controller.settings.validation import Location, key_name
 from lockfeed.gui.catalogue import Catalogue
 from lockfeed.gui.panels.fields import Field, Pick
 from lockfeed.gui.panels.form import TableForm, find_problems, table_at
-from lockfeed.gui.panels.instrument import InstrumentForm, settings_class
+from lockfeed.gui.panels.instrument import KINDS, InstrumentForm, settings_class
 from lockfeed.gui.panels.schema import settings_of
 from lockfeed.gui.panels.widgets import Line, Scroller, button, card, column, holder, label, row, set_role
 from lockfeed.gui.probe import channel_units, try_connection
 from lockfeed.gui.tasks import Task
 
 _OUTPUT_KEYS, _INPUT_KEYS = {"output"}, {"input", "reference", "hold_input", "level_input"}
+_COMMANDS = {"outputs", "readback", "inputs"}
 _LISTS = ("instruments", "axes")
 
 
@@ -114,12 +115,10 @@ class EditorPage(QWidget):
             used |= {str(channel) for channel in table_at(now, ("detector",)).values()}
             return partial(try_connection, name, table_at(now, ("instruments", name)), self._folder, used)
 
-        return InstrumentForm(
-            name, table_at(tables, ("instruments", name)), test, self._catalogue.list_addresses
-        )
+        return InstrumentForm(name, table_at(tables, ("instruments", name)), test, self._catalogue)
 
     def _axis_form(self, index: int, table: Mapping[str, Any]) -> TableForm:
-        settings = settings_of(AxisSettings, str(table.get("unit", "")))
+        settings = settings_of(AxisSettings, unit := str(table.get("unit", "")), spelled=not unit)
         return TableForm(f"Axis {index + 1}", ("axes", index), settings, table, _OUTPUT_KEYS)
 
     def _card(self, form: TableForm, removable: bool = False) -> QWidget:
@@ -140,8 +139,8 @@ class EditorPage(QWidget):
             self._review()
             return
         self._unreadable.pop(location, None)
-        if location[0] == "instruments" and location[-1] == "driver":
-            self._change_driver(location[:-1], str(value))
+        if location[0] == "instruments" and location[-1] in KINDS:
+            self._change_kind(location[:-1], str(location[-1]), value)
             return
         self._edit({location: value})
         if location[0] == "instruments":
@@ -151,7 +150,7 @@ class EditorPage(QWidget):
         self._review()
 
     def _follow_unit(self, location: Location, unit: str) -> None:
-        for setting in settings_of(AxisSettings, unit):
+        for setting in settings_of(AxisSettings, unit, spelled=not unit):
             self.forms[location].fields[setting.key].setting = setting
 
     def _edit(self, changes: Mapping[Location, object]) -> None:
@@ -162,12 +161,14 @@ class EditorPage(QWidget):
         self._edit(changes)
         self._build()
 
-    def _change_driver(self, location: Location, driver: str) -> None:
-        table, known = table_at(self.file.table(), location), settings_class(driver).model_fields
-        if driver != table.get("driver"):
+    def _change_kind(self, location: Location, key: str, value: object) -> None:
+        """Drop the keys that another driver does not know, and the commands of another instrument."""
+        table = table_at(self.file.table(), location)
+        if value != table.get(key):
+            known = settings_class({**table, key: value}.get("driver")).model_fields.keys() - _COMMANDS
             self._rewire = True
-            foreign = [key for key in table if key not in known or key in ("outputs", "readback", "inputs")]
-            self._restructure({**{(*location, key): None for key in foreign}, (*location, "driver"): driver})
+            foreign: dict[Location, object] = {(*location, old): None for old in table if old not in known}
+            self._restructure({**foreign, (*location, key): value})
 
     def _add_instrument(self) -> None:
         name = _unused("bench", table_at(self.file.table(), ("instruments",)))

@@ -52,6 +52,7 @@ class Link(QObject):
         #: The latest recording, open or closed.
         self.recorded: str | None = None
         self._heard_s = time.monotonic()
+        self._abandoned = False
         self._latest: Frame | None = None
         self._mail: deque[Message | RunInfo | None] = deque()
         self._events: deque[Event] = deque(maxlen=_EVENTS_WAITING)
@@ -85,6 +86,9 @@ class Link(QObject):
 
     def close(self) -> None:
         """Ask the process to park and end. `ended` follows."""
+        if self.phase in (Phase.STARTING, Phase.COMPILING) and self.pending == {"watch"}:
+            self._abandoned = True  # there is nothing to park, and no need to sit through the compiling
+            self.process.abandon()
         if self.phase not in (Phase.CLOSING, Phase.ENDED):
             self.phase, self.error = Phase.CLOSING, None
             self.process.send("close")
@@ -147,7 +151,7 @@ class Link(QObject):
         self.phase, self.snapshot = Phase.ENDED, None
         self._latest = None
         self._waiting.clear()
-        if code:
+        if code and not self._abandoned:
             problem = f"The loop's process died (exit code {code}), and could not park"
             self._fail(InstrumentError(problem, "The outputs stay where they were. Check them, and reopen."))
         elif not (asked or self.error):

@@ -34,13 +34,13 @@ _MOVES = {"sweep", "auto_lock", "tune"}
 
 
 class LivePage(QWidget):
-    """Opening only watches. `file` is the rig as the user has it; an example tells its own."""
+    """Opening only watches. `file` is the rig as the user has it."""
 
     changed = pyqtSignal()  # `file`
     reopen_wanted = pyqtSignal()
     edit_wanted = pyqtSignal()
 
-    def __init__(self, name: str, opener: Opener, file: RigFile | None, files: Files) -> None:
+    def __init__(self, name: str, opener: Opener, file: RigFile, files: Files) -> None:
         super().__init__()
         self.name, self.opener, self.file, self._files = name, opener, file, files
         self.link = link = Link(opener, self)
@@ -67,13 +67,14 @@ class LivePage(QWidget):
         self.sweep = button("Sweep", self._sweep, "Scan the axes shown, and come back")
         self.auto_lock = button("Auto lock", self._auto_lock, "Sweep, and lock on the best peak", "primary")
         self.hold = button("Hold", lambda: send("hold"), "Freeze the setpoint; also ends a sweep or a move")
-        self.resume = button("Resume", lambda: send("resume"), "Lock again, without a sweep")
+        self.resume = button("Start", lambda: send("resume"), "Lock without a sweep")
         self.tune = button("Tune", self._tune, "Measure the peak and the noise, and propose a dither")
         self.record = button("Record…", self._record, "Write the run to a new file", "fault")
         self.record.setCheckable(True)
-        self.stop = button("Stop\nF12", lambda: send("stop"), "Stop the dither and park the outputs", "stop")
+        self.stop = button("Stop", lambda: send("stop"), "Stop the dither and park the outputs", "stop")
         self.stop.setSizePolicy(QSizePolicy.Policy.Fixed, QSizePolicy.Policy.Ignored)
         self.stop.setMinimumWidth(130)
+        self.stop.setLayout(column(None, row(None, label("F12", "muted"), None), margin=7))
         for action in (self.sweep, self.auto_lock, self.hold, self.resume, self.tune, self.record):
             action.setMinimumWidth(self.fontMetrics().horizontalAdvance("Stop recording") + 26)
 
@@ -84,11 +85,11 @@ class LivePage(QWidget):
         events = card(label("Events", "heading"), self.log, gap=2)
         side = splitter("side", Qt.Orientation.Vertical, {self.tabs: 66, events: 34})
         side.setMinimumWidth(self.fontMetrics().averageCharWidth() * 46)
-        work = column(row(actions, None, self.charts.chooser), self.charts)
-        work.setStretch(1, 1)
+        work = column(row(actions, None, self.charts.chooser), self.notice, self.charts)  # no button moves
+        work.setStretch(2, 1)
         body = splitter("body", Qt.Orientation.Horizontal, {holder(work): 77, side: 23})
-        layout = column(row(self.banner, self.stop), self.notice, body, self.health, margin=GAP)
-        layout.setStretch(2, 1)
+        layout = column(row(self.banner, self.stop), body, self.health, margin=GAP)
+        layout.setStretch(1, 1)
         self.setLayout(layout)
 
     def _describe(self, info: RunInfo) -> None:
@@ -101,13 +102,12 @@ class LivePage(QWidget):
             self.disturb = DisturbPanel(self.link, lambda: self.charts.chooser.axes)
         panels = [panel for panel in (self.jog, self.disturb) if panel]
         self.tabs.addTab(Scroller(holder(column(*panels, None, margin=8, gap=14))), "Control")
-        self.file = self.file or RigFile(info.rig_text)
         self.settings = SettingsPanel(self.link, info, self.file)
         self.settings.changed.connect(self._note_change)
         self.tabs.addTab(self.settings, "Settings")
 
     def _note_change(self, file: RigFile) -> None:
-        self.file = RigFile(file.text, self.file.path if self.file else None)
+        self.file = RigFile(file.text, self.file.path)
         self.changed.emit()
 
     def refresh(self) -> None:
@@ -133,7 +133,7 @@ class LivePage(QWidget):
     def _figures(self, info: RunInfo, snapshot: Snapshot) -> dict[str, str]:
         shown = self.charts.chooser.axes
         figures = {f"Setpoint {axis.name}": show_setpoint(axis, snapshot) for axis in shown}
-        if has_level(info):
+        if has_level(info) and snapshot.activity != "reconnecting":
             size = abs(snapshot.signal)
             figures["Signal"] = show_steady(snapshot.signal, info.signal_unit, size / 1000)
         locked = snapshot.state is LockState.LOCKED
@@ -148,6 +148,8 @@ class LivePage(QWidget):
             widget.setEnabled(free)
         self.hold.setEnabled(usable and (activity != "idle" or bool(pending & _MOVES)))
         self.resume.setEnabled(free and held)
+        if activity == "locking" or not (snapshot and snapshot.running):
+            self.resume.setText("Resume" if activity == "locking" else "Start")
         self.tabs.setEnabled(usable)
         if self.jog:
             self.jog.setEnabled(usable and activity != "reconnecting" and not pending & _MOVES)
@@ -161,10 +163,8 @@ class LivePage(QWidget):
         self.log.add(time.strftime("%a %H:%M:%S", time.localtime(time.time() - age_s)), event)
 
     def _complain(self, error: LockfeedError) -> None:
-        offers = {"Try again": self.reopen_wanted.emit} if self.link.error else {}
-        if offers and self.file:
-            offers["Edit the rig"] = self.edit_wanted.emit
-        self.notice.complain(error, offers)
+        offers = {"Try again": self.reopen_wanted.emit, "Edit the rig": self.edit_wanted.emit}
+        self.notice.complain(error, offers if self.link.error else {})
         self.log.note(time.strftime("%a %H:%M:%S"), "error", "bad", str(error))
 
     def _sweep(self) -> None:

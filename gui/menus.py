@@ -27,6 +27,7 @@ class Menus(QObject):
         file.addSeparator()
         self.quit = self._add(file, "&Quit", "Ctrl+Q")
         self.edit = self._add(rig, "&Edit instruments and axes…")
+        self.reopen = self._add(rig, "&Reconnect")
         # Not Esc, which people press to dismiss things: that must not end a weekend's lock.
         self.stop = self._add(rig, "&Stop and park", "F12", "Ctrl+.")
         self.stop.setShortcutContext(Qt.ShortcutContext.ApplicationShortcut)

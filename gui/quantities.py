@@ -5,7 +5,7 @@ import re
 
 from PyQt6.QtCore import QLocale
 
-from lockfeed.controller.settings.units import format_quantity, parse_quantity
+from lockfeed.controller.settings.units import base_unit, format_quantity, parse_quantity
 
 _BARE_PREFIX = re.compile(r".*[\d.,]\s*[GMkmuµμnp]")
 _GROUPED = re.compile(r"\s*[-+]?[1-9]\d{0,2}\.\d{3}(?![\deE])")
@@ -30,6 +30,11 @@ def read_number(text: str, unit: str | None) -> float:
     return value
 
 
+def written_unit(text: str) -> str:
+    """The SI unit of "20 mV". A lone prefix is none."""
+    return "" if _BARE_PREFIX.fullmatch(text.strip()) else base_unit(text)
+
+
 def localised(number: str) -> str:
     return number.replace(".", ",") if _decimal_comma() else number
 
@@ -49,7 +54,7 @@ def show_steady(value: float, unit: str, resolution: float) -> str:
     """With as many decimals as `resolution` calls for, so that a live value does not jitter in length."""
     if not (math.isfinite(value) and 0 < resolution < math.inf):
         return show_number(value, unit)
-    scale, name = prefixed(max(abs(value), 100 * resolution), unit)
+    scale, name = prefixed(max(abs(value), 1000 * resolution), unit)
     decimals = max(0, math.ceil(-math.log10(resolution / scale) - 1e-6))
     if decimals > 12 or abs(value / scale) > 1e12:
         return show_number(value, unit, 6)

@@ -18,7 +18,7 @@ def _entry(title: str, detail: str, action: Callable[[], object]) -> QPushButton
     first, second = Line("heading"), Line("muted")
     first.setText(title)
     second.setText(detail)
-    layout = column(first, second, margin=7, gap=1)
+    layout = column(first, second, margin=6, gap=0)
     entry.setLayout(layout)
     entry.setFixedHeight(layout.sizeHint().height())
     return entry
@@ -48,29 +48,33 @@ class StartPage(QWidget):
             None,
         )
         recents = self.recent or [label("The rigs that you open will be listed here.", "muted")]
+        listed: list[QWidget] = []
+        for group in dict.fromkeys(example.group for example in examples):
+            listed.append(label(group.upper(), "group"))
+            listed += [self.examples[example.name] for example in examples if example.group == group]
         simulated = card(
             label("Try an example", "subtitle"),
             label("Each runs the real driver against a simulated experiment.", "muted", wrap=True),
-            Scroller(holder(column(*self.examples.values(), None, gap=0))),
+            Scroller(holder(column(*listed, None, gap=0))),
             margin=16,
         )
         own = card(
             label("Your own bench", "subtitle"),
             label("Opening a rig only reads it. Nothing moves until you ask.", "muted", wrap=True),
             actions,
-            label("Recent rigs", "heading"),
+            label("RECENT RIGS", "group"),
             Scroller(holder(column(*recents, None, gap=0))),
             margin=16,
             gap=10,
         )
         halves = row(simulated, own, gap=16)
-        for index in (0, 1):
-            halves.setStretch(index, 1)
+        for index, share in enumerate((3, 2)):
+            halves.setStretch(index, share)
         title = column(
             label("lockfeed", "title"), label("See the peak, click it, and trust the lock.", "muted"), gap=0
         )
         page = holder(column(title, halves, margin=24, gap=16))
-        page.setMaximumWidth(self.fontMetrics().averageCharWidth() * 180)
+        page.setMaximumWidth(self.fontMetrics().averageCharWidth() * 200)
         layout = row(None, page, None)
         layout.setStretch(1, 100)
         self.setLayout(layout)

@@ -59,6 +59,7 @@ class MainWindow(QMainWindow):
             menus.new: self._new,
             menus.open: self._choose_rig,
             menus.edit: self._edit,
+            menus.reopen: self._reopen,
             menus.save: self.save,
             menus.save_as: self._save_as,
             menus.recording: self._choose_recording,
@@ -101,7 +102,7 @@ class MainWindow(QMainWindow):
         self.setWindowTitle(f"{name}{' (not saved)' * self.modified} – lockfeed" if name else "lockfeed")
         for action in (menus.save, menus.save_as):
             action.setEnabled(file is not None)
-        for action in (menus.edit, menus.picture, menus.stop):
+        for action in (menus.edit, menus.reopen, menus.picture, menus.stop):
             action.setEnabled(live is not None)
         menus.browse.setEnabled(bool(live and live.link.recorded))
 
@@ -121,11 +122,11 @@ class MainWindow(QMainWindow):
         page.open_wanted.connect(lambda: self.save(lambda: self._show_file(page.file)))
         self._show(page)
 
-    def _show_live(self, name: str, opener: Opener, file: RigFile | None) -> None:
+    def _show_live(self, name: str, opener: Opener, file: RigFile) -> None:
         page = LivePage(name, opener, file, self._files)
         page.changed.connect(self._update)
         page.edit_wanted.connect(self._edit)
-        page.reopen_wanted.connect(lambda: self._park(self._reopen))
+        page.reopen_wanted.connect(self._reopen)
         page.link.ended.connect(self._parked)
         self.failure = None
         self._show(page)
@@ -136,14 +137,14 @@ class MainWindow(QMainWindow):
 
     def _reopen(self) -> None:
         if self._example:
-            self._show_live(self._example.name, self._example.opener, None)
-        elif self.file:
-            self._show_file(self.file)
+            self.open_example(self._example)
+        elif file := self.file:
+            self._confirm_parking(lambda: self._park(lambda: self._show_file(file)))
 
     def open_example(self, example: Example) -> None:
         def show() -> None:
             self._example, self._saved_text = example, None
-            self._show_live(example.name, example.opener, None)
+            self._show_live(example.name, example.opener, RigFile(example.text))
 
         self._leave(show)
 
@@ -190,11 +191,8 @@ class MainWindow(QMainWindow):
         self._leave(show)
 
     def _edit(self) -> None:
-        # An example's own file holds the address of an emulator that is about to end.
-        file = RigFile(self._example.text) if self._example else self.file
-
         def show() -> None:
-            if file:
+            if file := self.file:
                 self._saved_text = self._saved_text or file.text
                 self._show_editor(file)
 

@@ -38,7 +38,7 @@ class Digest:
         simulation = self._rig.simulation
         return Frame(
             snapshot=snapshot,
-            info=self._new_info(snapshot),
+            info=self._new_info(snapshot, events),
             events=events,
             samples=self._rows(blocks) if blocks else None,
             raw=self._raw(blocks),
@@ -46,10 +46,10 @@ class Digest:
             optimum=simulation.optimum()[: len(snapshot.setpoint)] if simulation else None,
         )
 
-    def _new_info(self, snapshot: Snapshot) -> RunInfo | None:
+    def _new_info(self, snapshot: Snapshot, events: list[Event]) -> RunInfo | None:
         # Making the description takes long enough to be felt by the loop, so only its causes are compared.
         causes = (self._rig.settings, snapshot.running, snapshot.activity)
-        if causes == self._described:
+        if causes == self._described and not events:
             return None
         self._described = causes
         return self._rig.info

@@ -11,6 +11,7 @@ from concurrent.futures import Future, ThreadPoolExecutor, wait
 from multiprocessing.connection import Connection
 from typing import Any, get_args
 
+from lockfeed.controller.analysis import peaks  # noqa: F401  (SciPy loads now, not in the middle of a sweep)
 from lockfeed.controller.errors import LockfeedError
 from lockfeed.controller.kernels.jit import on_compile
 from lockfeed.controller.rig.digest import Digest
@@ -70,6 +71,7 @@ class Host:
         self._worker = ThreadPoolExecutor(1, "lockfeed-requests")
         self._jobs: list[Future[None]] = []
         self._current = 0
+        self._placed = False  # the user has put the axes somewhere in this run, so `start` no longer applies
         self._overtaken_by = -1
         self._closed = threading.Event()
         self._pump = threading.Thread(target=self._send_frames, name="lockfeed-frames", daemon=True)
@@ -115,9 +117,9 @@ class Host:
                 self._go_on()
                 self._watch()
                 self._go_on()
-            return (getattr(self, f"_{request.command}", None) or getattr(self._rig, request.command))(
-                *arguments
-            )
+            self._placed |= request.command in ("lock_at", "move_to", "resume")
+            own = getattr(self, f"_{request.command}", None)
+            return (own or getattr(self._rig, request.command))(*arguments)
 
         self._answer(request, work)
 
@@ -157,11 +159,17 @@ class Host:
         if not self._rig.running:
             self._send_frame()
             self._digest.begin_run()
+            self._placed = False
             self._rig.watch()
             gc.freeze()  # a full collection of all that is loaded by now would stall the loop
 
     def _auto_lock(self, axes: Sequence[str]) -> Sweep:
+        others = (axis for axis in self._rig.settings.axes if axis.name not in axes)
+        if not self._placed and (starts := {a.name: a.start for a in others if a.start is not None}):
+            self._rig.move_to(starts)  # or the sweep might see no light at all
+            self._go_on()
         sweep = self._rig.sweep(axes)
+        self._placed = True
         self._go_on()
         if sweep.peaks:
             self._rig.lock_at(sweep.peaks[0].position)

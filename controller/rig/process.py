@@ -66,6 +66,10 @@ class RigProcess:
             self._requests.send(request)
         return request.number
 
+    def abandon(self) -> None:
+        """End it at once. Only for a process that has not been asked to move anything."""
+        self._process.kill()
+
     def close(self) -> None:
         """Park, and wait for the process to end."""
         atexit.unregister(self.close)

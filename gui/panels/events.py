@@ -2,7 +2,7 @@
 
 from html import escape
 
-from PyQt6.QtWidgets import QPlainTextEdit
+from PyQt6.QtWidgets import QPlainTextEdit, QScrollBar
 
 from lockfeed.controller.telemetry import Event, EventKind
 from lockfeed.gui.status import TONES
@@ -21,6 +21,19 @@ class EventLog(QPlainTextEdit):
         self.setProperty("role", "log")
         self.setPlaceholderText("Nothing has happened yet.")
         self.setMinimumHeight(40)
+        self._following = True
+        self._bar = bar = QScrollBar()
+        self.setVerticalScrollBar(bar)
+        bar.actionTriggered.connect(self._note_place)
+        bar.rangeChanged.connect(self._follow)
+
+    def _note_place(self) -> None:
+        self._following = self._bar.sliderPosition() == self._bar.maximum()
+
+    def _follow(self) -> None:
+        """Keep the latest event in view, unless the user has scrolled back."""
+        if self._following:
+            self._bar.setValue(self._bar.maximum())
 
     def add(self, when: str, event: Event) -> None:
         if event.kind is EventKind.STATE:

@@ -10,6 +10,7 @@ from PyQt6.QtWidgets import QMenu
 from lockfeed.controller.errors import LockfeedError
 from lockfeed.controller.instruments.base import InstrumentSettings
 from lockfeed.controller.instruments.registry import driver_class, driver_names
+from lockfeed.gui.catalogue import Catalogue
 from lockfeed.gui.panels.fields import Pick
 from lockfeed.gui.panels.form import TableForm
 from lockfeed.gui.panels.schema import settings_of
@@ -17,6 +18,8 @@ from lockfeed.gui.panels.widgets import button, label, row, set_role
 from lockfeed.gui.status import sentence
 from lockfeed.gui.tasks import Task
 
+#: The keys that say what kind of instrument it is, and so which channels it has.
+KINDS = ("driver", "preset")
 Addresses = Sequence[tuple[str, str]]
 
 
@@ -34,13 +37,14 @@ class InstrumentForm(TableForm):
         name: str,
         table: Mapping[str, Any],
         test: Callable[[], Callable[[], str]],
-        list_addresses: Callable[[], Addresses],
+        catalogue: Catalogue,
     ) -> None:
         """`test` gives the work that tests the instrument as it is described at that moment."""
-        settings = sorted(settings_of(settings_class(table.get("driver"))), key=lambda s: s.key != "driver")
-        super().__init__(f"Instrument {name}", ("instruments", name), settings, table, {"driver"})
-        if isinstance(drivers := self.fields["driver"], Pick):
-            drivers.offer(driver_names())
+        settings = sorted(settings_of(settings_class(table.get("driver"))), key=lambda s: s.key not in KINDS)
+        super().__init__(f"Instrument {name}", ("instruments", name), settings, table, KINDS)
+        for key, list_choices in zip(KINDS, (driver_names, catalogue.list_presets), strict=True):
+            if isinstance(field := self.fields.get(key), Pick):
+                field.offer(list_choices())
         self.task = Task(self)
         self.task.failed.connect(lambda error: self._say(str(error), "problem"))
         self.result = label(wrap=True)
@@ -51,7 +55,9 @@ class InstrumentForm(TableForm):
             "Connect, and read the channels in use. Nothing moves.",
         )
         self.find_ports = button(
-            "Find addresses", lambda: self._ask(list_addresses, self._offer), "List ports and VISA resources"
+            "Find addresses",
+            lambda: self._ask(catalogue.list_addresses, self._offer),
+            "List ports and VISA resources",
         )
         self.body.addLayout(row(self.test, self.find_ports, None))
         self.body.addWidget(self.result)

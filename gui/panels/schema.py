@@ -10,7 +10,8 @@ from pydantic import BaseModel
 
 from lockfeed.controller.settings.axis import AxisSettings
 from lockfeed.controller.settings.fields import Unit
-from lockfeed.gui.quantities import read_number, show_number
+from lockfeed.controller.settings.units import base_unit, format_quantity
+from lockfeed.gui.quantities import read_number, show_number, written_unit
 
 _NUMBER = re.compile(r"[-+−]?[.,]?\d")
 _DIGITS = 15
@@ -28,6 +29,7 @@ class Setting:
     kinds: frozenset[type]
     words: tuple[Any, ...]
     unit: str | None  # None takes any
+    spelled: bool
 
     @property
     def title(self) -> str:
@@ -69,6 +71,9 @@ class Setting:
             if str in self.kinds:
                 return text
             raise
+        # Where the file names no unit, it is learnt from the quantities, so they have to keep theirs.
+        if self.spelled and (unit := self.unit or written_unit(text)) == base_unit(f"1 {unit}") != "":
+            return format_quantity(number, unit, _DIGITS)
         return int(number) if number.is_integer() and abs(number) < 1e15 else number
 
     def show(self, value: object) -> str:
@@ -90,20 +95,19 @@ def _parts(annotation: Any) -> Iterator[Any]:
             yield from _parts(argument)
 
 
-def settings_of(model: type[BaseModel], axis_unit: str = "") -> list[Setting]:
+def settings_of(model: type[BaseModel], axis_unit: str = "", *, spelled: bool = False) -> list[Setting]:
+    """The keys of a table. `spelled` writes positions with their unit, as text."""
     settings = []
     for name, field in model.model_fields.items():
         parts = [*_parts(field.annotation), *field.metadata]
         kinds = frozenset(part for part in parts if isinstance(part, type) and part is not type(None))
         words = tuple(word for part in parts if get_origin(part) is Literal for word in get_args(part))
         unit = next((part.symbol for part in parts if isinstance(part, Unit)), "")
-        if model is AxisSettings and not any(isinstance(part, Unit) for part in parts):
+        if position := model is AxisSettings and not any(isinstance(part, Unit) for part in parts):
             unit = (axis_unit + "/s" * (name == "max_slew")) if axis_unit else None
         default = None if field.is_required() else field.get_default(call_default_factory=True)
-        help_text, shape = field.description or "", _shape(parts)
-        settings.append(
-            Setting(field.alias or name, help_text, field.is_required(), default, shape, kinds, words, unit)
-        )
+        about = field.alias or name, field.description or "", field.is_required(), default
+        settings.append(Setting(*about, _shape(parts), kinds, words, unit, spelled and position))
     return settings
 
 

@@ -40,9 +40,15 @@ class SettingsPanel(Scroller):
         self.forms: dict[Location, TableForm] = {}
         tables = file.table()
         for title, location, model, unit in sections:
-            fixed = FIXED_KEYS.get(str(location[0]), ())
-            if settings := [setting for setting in settings_of(model, unit) if setting.key not in fixed]:
-                self.forms[location] = form = TableForm(title, location, settings, table_at(tables, location))
+            fixed = (
+                *FIXED_KEYS.get(str(location[0]), ()),
+                "unit",
+            )  # a new unit would change what numbers mean
+            table = table_at(tables, location)
+            if settings := [
+                s for s in settings_of(model, unit, spelled="unit" not in table) if s.key not in fixed
+            ]:
+                self.forms[location] = form = TableForm(title, location, settings, table)
                 form.typed.connect(self._check)
                 form.entered.connect(self._enter)
                 form.abandoned.connect(self._revert)

@@ -4,6 +4,7 @@ import math
 from collections.abc import Sequence
 
 import pyqtgraph as pg
+from PyQt6.QtCore import QRectF
 
 from lockfeed.gui.quantities import localised, prefixed, show_duration, show_number, show_steady
 
@@ -23,29 +24,41 @@ class UnitAxis(pg.AxisItem):  # type: ignore[misc]
     """If the labels would be too long, they count from `origin`, which the plot's heading names."""
 
     def __init__(self, side: str) -> None:
-        super().__init__(side)
         self.unit = ""
         self.origin = 0.0
         self._upright = side == "left"
-        self.setStyle(tickLength=0, tickTextOffset=5, maxTickLevel=0, hideOverlappingLabels=True)
+        self._blank = True
+        super().__init__(side)
+        self.setStyle(tickLength=0, tickTextOffset=5, maxTickLevel=0)
+
+    def set_blank(self, blank: bool) -> None:
+        """An empty plot has no scale."""
+        if blank != self._blank:
+            self._blank, self.picture = blank, None
+            self.update()
 
     def set_unit(self, unit: str) -> None:
         self.unit, self.picture = unit.replace("^2", "²"), None
         self.update()
+
+    def boundingRect(self) -> QRectF:
+        """With room for the labels at both ends, which would be left out."""
+        across, up = (0, 8) if self._upright else (20, 0)
+        return QRectF(super().boundingRect()).adjusted(-across, -up, across, up)
 
     def _step(self, least: float) -> float:
         return _round_step(least)
 
     def tickValues(self, low: float, high: float, size: float) -> Ticks:
         low, high = sorted((low, high))
-        if not (0 < high - low < math.inf and size > 0):
+        if self._blank or not (0 < high - low < math.inf and size > 0):
             return []
-        count = max(size / (30 if self._upright else 80), 2.6)
+        count = max(size / (22 if self._upright else 62), 3.5)
         least = (high - low) / count
-        step = max(1, round(least)) if self.logMode else self._step(least)
+        step = max(1, math.ceil(least)) if self.logMode else self._step(least)
         ticks = [step * n for n in range(math.ceil(low / step), math.floor(high / step) + 1)]
         self.origin = 0.0
-        if self.logMode and len(ticks) < 2:
+        if self.logMode and (len(ticks) < 2 or least < 0.3):
             decades = range(math.floor(low), math.ceil(high))
             ticks = [t for d in decades for f in (1, 2, 5) if low <= (t := d + math.log10(f)) <= high]
         elif ticks and max(abs(low), abs(high)) > step * 10**_MOST_DIGITS:

@@ -65,17 +65,18 @@ class NoisePlots(QTabWidget):
         self.allan.name(f"Setpoint of {axes[0].name} while locked, by averaging time")
         self.allan.y_axis.set_unit(axes[0].unit)
 
-    def draw_spectrum(self, spectrum: Spectrum) -> None:
+    def draw_spectrum(self, spectrum: Spectrum, pace: float = 1.0) -> None:
+        """A stepped loop that reaches only the share `pace` of its rate dithers that much more slowly."""
         x, y = min_max(_log(spectrum.frequency_hz), _log(spectrum.density), _BINS).line()
         self.density.setData(x, y, connect="finite")
         drawn = extent([y])
-        marked = np.log10(self._dither_hz if drawn else [])
+        marked = np.log10(self._dither_hz if drawn else []) + math.log10(pace)
         for index, marks in enumerate(self.dither_marks):
             for harmonic, mark in enumerate(marks, 1):
                 mark.setVisible(index < len(marked))
                 if index < len(marked):
                     mark.setPos(marked[index] + math.log10(harmonic))
-        self.spectrum.explain("" if drawn else "The spectrum needs a few seconds of a signal that varies.")
+        self.spectrum.explain("" if drawn else "Waiting for a signal that varies…")
         self.spectrum.fit(_decades(extent([x, marked])), _decades(drawn))
 
     def draw_allan(self, allan: Allan) -> None:
@@ -85,5 +86,5 @@ class NoisePlots(QTabWidget):
         self.deviation.setData(x, y)
         self._points.setData(x, y)
         self._bars.setData(np.repeat(x, 2), np.where(np.isnan(ends), np.repeat(y, 2), ends), connect="pairs")
-        self.allan.explain("" if len(x) else "The Allan deviation needs some time in lock.")
+        self.allan.explain("" if len(x) else "Waiting for some time in lock…")
         self.allan.fit(_decades(extent([x])), _decades(extent([y, ends])))

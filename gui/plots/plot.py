@@ -4,13 +4,14 @@ import math
 from collections.abc import Iterable, Mapping
 from html import escape
 from typing import Any
+from weakref import WeakKeyDictionary
 
 import numpy as np
 import pyqtgraph as pg
 from numpy.typing import ArrayLike
 from PyQt6.QtCore import QEvent, Qt, pyqtSignal
 from PyQt6.QtGui import QColor, QPalette, QPen
-from PyQt6.QtWidgets import QApplication, QLabel, QSizePolicy, QWidget
+from PyQt6.QtWidgets import QApplication, QLabel, QLayout, QSizePolicy, QWidget
 
 from lockfeed.gui.panels.widgets import button, column, label, row
 from lockfeed.gui.plots.axes import TimeAxis, UnitAxis
@@ -51,7 +52,7 @@ class Plot(QWidget):
         self.canvas.hideButtons()
         self.canvas.setMinimumSize(200, 44)
         self.canvas.setFocusPolicy(Qt.FocusPolicy.NoFocus)
-        self.canvas.getPlotItem().setContentsMargins(0, 3, 6, 3)
+        self.canvas.getPlotItem().setContentsMargins(0, 7, 14, 5)
         self.y_axis.setWidth(self.fontMetrics().horizontalAdvance("-0.000 mV/V²"))
         for axis in (self.y_axis,) if timed else (self.x_axis, self.y_axis):
             axis.setGrid(255)
@@ -63,14 +64,16 @@ class Plot(QWidget):
         self.fit_button = button("Fit", self.refit, "Undo the zoom", "link")
         self.fit_button.hide()
         #: Shown over an empty plot.
-        self.hint = label(role="muted", wrap=True)
+        self.hint = label(role="hint")
         self.hint.setAlignment(Qt.AlignmentFlag.AlignCenter)
         self.hint.setAttribute(Qt.WidgetAttribute.WA_TransparentForMouseEvents)
-        self.canvas.setLayout(column(self.hint, margin=8))
-        self.hint.setContentsMargins(self.y_axis.fixedWidth, 0, 0, 0)
+        self.canvas.setLayout(centred := column(None, row(None, self.hint, None), None))
+        centred.setContentsMargins(self.y_axis.fixedWidth, 0, 0, 0)
+        centred.setSizeConstraint(QLayout.SizeConstraint.SetNoConstraint)
         self.hint.hide()
         self.setLayout(column(row(self.heading, self.fit_button), self.canvas, gap=0))
         self._timed = timed
+        self._pale: WeakKeyDictionary[Any, QColor] = WeakKeyDictionary()
         self._wanted: tuple[Range | None, Range | None] = None, None
         self._recolour()
 
@@ -91,28 +94,29 @@ class Plot(QWidget):
     def explain(self, hint: str) -> None:
         self.hint.setText(hint)
         self.hint.setVisible(bool(hint))
-        for axis in (self.x_axis, self.y_axis):
-            if axis.style["showValues"] == bool(hint) and not (self._timed and axis is self.x_axis):
-                axis.setStyle(showValues=not hint)
-                axis.setGrid(False if hint else 255)
 
-    def pen(self, colour: str, width: float = 1, alpha: int = 255, dashed: bool = False) -> QPen:
-        shade = QColor(colour)
-        shade.setAlpha(alpha)
+    def pen(self, colour: str | QColor, width: float = 1, dashed: bool = False) -> QPen:
         style = Qt.PenStyle.DashLine if dashed else Qt.PenStyle.SolidLine
         # Cosmetic pens count device pixels.
-        pen: QPen = pg.mkPen(shade, width=width * self.devicePixelRatioF(), style=style)
+        pen: QPen = pg.mkPen(colour, width=width * self.devicePixelRatioF(), style=style)
         return pen
 
     def add(self, item: Any) -> Any:
         self.view.addItem(item, ignoreBounds=True)
         return item
 
-    def curve(self, colour: str, width: float = 1, alpha: int = 255, smooth: bool = False) -> Any:
-        curve = pg.PlotCurveItem(pen=self.pen(colour, width, alpha), connect="finite", antialias=smooth)
+    def curve(self, colour: str, width: float = 1, smooth: bool = False) -> Any:
+        curve = pg.PlotCurveItem(pen=self.pen(colour, width), connect="finite", antialias=smooth)
         # Qt strokes a long, wide path far more slowly than it draws its pieces.
         curve.setSegmentedLineMode("on")
         return self.add(curve)
+
+    def pale_curve(self, colour: str) -> Any:
+        """Mixed with the background, which is much quicker to draw than a translucent pen."""
+        curve = self.curve(colour)
+        self._pale[curve] = QColor(colour)
+        self._recolour()
+        return curve
 
     def marks(self, colour: str, symbol: str, size: int, filled: bool = True) -> Any:
         outline = pg.mkPen("white" if filled else colour, width=1 if filled else 2)
@@ -127,6 +131,8 @@ class Plot(QWidget):
     def fit(self, x: Range | None, y: Range | None) -> None:
         """Show these ranges, unless the user has zoomed."""
         self._wanted = x, y
+        self.x_axis.set_blank(x is None)
+        self.y_axis.set_blank(y is None)
         if self.fit_button.isHidden():
             for shown, wanted, key in zip(self.view.viewRange(), (x, y), ("xRange", "yRange"), strict=True):
                 if wanted and tuple(shown) != wanted and math.isfinite(wanted[1] - wanted[0]):
@@ -153,7 +159,9 @@ class Plot(QWidget):
 
     def _recolour(self) -> None:
         palette, role = QApplication.palette(), QPalette.ColorRole
-        self.canvas.setBackground(palette.color(role.Base))
+        self.canvas.setBackground(paper := palette.color(role.Base))
+        for curve, ink in self._pale.items():
+            curve.setPen(self.pen(pg.mkColor(np.mean([ink.getRgb(), paper.getRgb()], axis=0).astype(int))))
         for axis in (self.x_axis, self.y_axis):
             axis.setPen(palette.color(role.Mid))
             axis.setTickPen(palette.color(role.AlternateBase))

@@ -9,6 +9,7 @@ import pyqtgraph as pg
 from PyQt6.QtCore import QLineF, QPointF, QRectF, Qt, pyqtSignal
 
 from lockfeed.controller.rig.results import Sweep
+from lockfeed.controller.states import LockState
 from lockfeed.controller.telemetry import AxisInfo, RunInfo, Snapshot
 from lockfeed.gui.plots.plot import Plot, Range, extent
 from lockfeed.gui.plots.targets import Target
@@ -46,7 +47,8 @@ class ResponsePlot(Plot):
         self._optimum_cross = self.marks(GREEN, "+", 13)
         self._limits = [self.rule(RED, upright=upright) for upright in (True, True, False, False)]
         self._label = self.add(pg.TextItem(color="white", fill=pg.mkBrush("#6d3fd1"), ensureInBounds=True))
-        self._label.hide()
+        for item in (self._label, self._optimum_line, *self._limits):
+            item.hide()
         self.canvas.scene().sigMouseMoved.connect(self._hover)
         self.canvas.scene().sigMouseClicked.connect(self._click)
         self.targets: list[Target] = []
@@ -128,9 +130,9 @@ class ResponsePlot(Plot):
             heights = [self._draw_fit(snapshot), scanned or ()]
             y_range = self._fitting(extent([*heights, self._levels or ()]))
         unexplored = not (self.sweep or scanning or snapshot.activity == "locking")
-        self.hint.setText("Press Sweep to see the response,\nthen click a peak or a dip to lock there.")
-        self.hint.setVisible(unexplored)
-        self.hint.setAlignment(Qt.AlignmentFlag.AlignHCenter | Qt.AlignmentFlag.AlignTop)
+        self.explain(
+            "Press Sweep to see the response,\nthen click a peak or a dip to lock there." * unexplored
+        )
         self.fit(_padded(self._axes[0].limits, 0.02, 0.02), y_range)
 
     def _fitting(self, data: Range | None) -> Range | None:
@@ -177,7 +179,9 @@ class ResponsePlot(Plot):
         known = math.isfinite(x) and math.isfinite(level)
         self.point.setData(pos=[(x, level)] if known else [])
         self.trail.setData([], [])
-        offset = amplitude * _PARABOLA
+        offset = (
+            amplitude * _PARABOLA[: 0 if snapshot.state in (LockState.LOST, LockState.SEARCHING) else None]
+        )
         self.parabola.setData(
             x + offset, level + slope * offset + curvature / 2 * offset**2, connect="finite"
         )

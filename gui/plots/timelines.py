@@ -18,7 +18,6 @@ from lockfeed.gui.traces import Source
 
 AXIS_COLOURS = (BLUE, ORANGE)
 _SPANS_S = {"1 s": 1.0, "10 s": 10.0, "1 min": 60.0, "1 h": 3600.0, "All": np.inf}
-_PALE = 110
 
 
 def has_level(info: RunInfo) -> bool:
@@ -65,13 +64,15 @@ class Timelines(QFrame):
         self.whole_range.setToolTip("Scale the actuator's plot to its limits")
         self.whole_range.toggled.connect(self.moved)
         self.rows = [_Row() for _ in range(5)]
+        self.rows[1].hide()
         self.range_s = (0.0, 1.0)
         for plot in self.rows:
             plot.zoomed.connect(lambda plot=plot: self._browse(plot))
             plot.x_axis.setVisible(plot is self.rows[-1])
             plot.view.setLimits(minXRange=1e-5, maxXRange=1e9)
         layout = column(row(self.spans, None, self.whole_range), *self.rows, margin=8, gap=2)
-        for index, share in enumerate((12, 12, 10, 9, 11), 1):
+        layout.insertSpacing(1, 4)
+        for index, share in enumerate((12, 12, 10, 9, 11), 2):
             layout.setStretch(index, share)
         self.setLayout(layout)
 
@@ -93,7 +94,7 @@ class Timelines(QFrame):
     def _show_range(self, range_s: Range) -> None:
         self.range_s = range_s
         for plot in self.rows:
-            plot.fit(range_s, None)
+            plot.view.setXRange(*range_s, padding=0)
 
     def describe(self, info: RunInfo, axes: Sequence[AxisInfo], *, optimum: bool = False) -> None:
         """Label the plots for one or two axes."""
@@ -104,7 +105,7 @@ class Timelines(QFrame):
         for plot, axis, colour in zip((first, second), axes, AXIS_COLOURS, strict=False):
             _describe_actuator(plot, axis, colour, optimum)
         detector.reset(info.signal_unit)
-        detector.curves["signal"] = detector.curve(TEAL, alpha=_PALE if has_level(info) else 255)
+        detector.curves["signal"] = detector.pale_curve(TEAL) if has_level(info) else detector.curve(TEAL)
         if has_level(info):
             detector.curves["level"] = detector.curve(TEAL, 2)
             detector.name("Detector", {"samples": ("▒", TEAL), "mean": ("━", TEAL)})
@@ -139,13 +140,13 @@ class Timelines(QFrame):
                 shown.append(values)
             if self.whole_range.isChecked():
                 shown.append(np.array(plot.limits))
-            plot.fit(None, plot.steadied(1, extent(shown)))
+            plot.fit(self.range_s, plot.steadied(1, extent(shown)))
 
 
 def _describe_actuator(plot: _Row, axis: AxisInfo, colour: str, optimum: bool) -> None:
     plot.reset(axis.unit)
     plot.limits = axis.limits
-    plot.curves[f"output.{axis.name}"] = plot.curve(colour, alpha=_PALE)
+    plot.curves[f"output.{axis.name}"] = plot.pale_curve(colour)
     plot.curves[f"setpoint.{axis.name}"] = plot.curve(colour, 2)
     legend = {"output": ("▒", colour), "setpoint": ("━", colour)}
     if optimum:
