@@ -176,11 +176,14 @@ def test_an_underflow_in_a_sweep_repeats_it(stand):
 def test_random_faults(stand, seed):
     bench = stand(axis={"park": 4}, options={"input_lag": seed % 2})
     bench.at(0, lambda: bench.emulator.schedule(random_schedule(seed, faults=5, replies=150)))
-    bench.rig.on_update(
-        lambda update: (
-            update.state is LockState.LOCKED and not bench.emulator.pending_faults and bench.rig.stop()
-        )
-    )
+    calm = []
+
+    def stop_once_calm(update):
+        calm.append(update.state is LockState.LOCKED and not bench.emulator.pending_faults)
+        if calm[-3:] == [True] * 3:
+            bench.rig.stop()
+
+    bench.rig.on_update(stop_once_calm)
     bench.rig.start(60)
     bench.rig.wait()
     assert bench.rig.stop().state is LockState.LOCKED
