@@ -2,6 +2,7 @@
 
 import contextlib
 import ctypes
+import gc
 import os
 import sys
 from collections.abc import Callable, Iterator
@@ -50,7 +51,9 @@ def favoured(settings: LoopSettings, warn: Callable[[str], None]) -> Iterator[No
             warn(f"loop.cpu = {settings.cpu} was refused ({error}). Processors count from 0.")
     usual_s = sys.getswitchinterval()
     sys.setswitchinterval(min(usual_s, _SWITCH_INTERVAL_S))
+    gc.freeze()  # a full collection of all that Numba has loaded stalls the loop for 0.1 s
     try:
         yield
     finally:
+        gc.unfreeze()
         sys.setswitchinterval(max(usual_s, sys.getswitchinterval()))

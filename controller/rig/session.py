@@ -21,7 +21,7 @@ from lockfeed.controller.settings.schema import RigSettings
 from lockfeed.controller.states import LockState
 from lockfeed.controller.telemetry import EventKind
 
-_PARK_ATTEMPTS = 3
+_PARK_WAITS_S = (0.0, 0.0, 0.3, 1.0)  # before each attempt
 _UNTUNED = 1e-4  # of the range: stands in for amplitude = "auto" in checks, and is never output
 
 
@@ -291,7 +291,8 @@ class Session:
         self.activity, self.wants_lock = "parking", True  # so that locating keeps `home`
         self.journal.enter(LockState.HELD, "parking")
         failures: list[LockfeedError] = []
-        for _ in range(_PARK_ATTEMPTS):
+        for wait_s in _PARK_WAITS_S:
+            self.loop.wait_until(self.bench.clock.now_s() + wait_s)
             failures = self._try_to_park()
             if not failures:
                 self.journal.enter(LockState.HELD, f"parked at {self._described(self.actuators.sent)}")

@@ -11,11 +11,13 @@ from lockfeed.controller.analysis.noise import Spectrum, noise_spectrum
 from lockfeed.controller.analysis.tuning import Tone, Top, clear_tones, delay_of, fit_top, measure_tone
 from lockfeed.controller.engine import EngineConfig
 from lockfeed.controller.errors import NotLockedError, SettingsError
+from lockfeed.controller.frequencies import AUTO_PERIOD
 from lockfeed.controller.loops.actuators import SLEW_SHARE
 from lockfeed.controller.loops.base import Loop
 from lockfeed.controller.loops.mains import clear_of_mains
 from lockfeed.controller.rig import survey
 from lockfeed.controller.rig.results import Peak, Sweep, Tuning
+from lockfeed.controller.settings.axis import AxisSettings
 from lockfeed.controller.settings.changes import with_changes
 from lockfeed.controller.settings.schema import RigSettings
 
@@ -27,6 +29,8 @@ _LEAST_STEPS = 3  # of a coarse output, in the amplitude
 _SHORTEST_TONE = 8  # samples per cycle
 _MOST_LAG_RAD = math.pi / 4  # at ω, so that 2ω lags by at most a quarter of its cycle
 _LEAST_GAIN = 0.7  # of the actuator's gain at low frequency
+_MOST_GAIN = 1.3  # more is the flank of a resonance
+_DITHER_SLEW_SHARE = 0.5  # the rest moves the setpoint
 _NOISE_MARGIN = 1.5  # a faster dither may meet this much more noise than the quietest
 
 
@@ -44,6 +48,9 @@ def tune(loop: Loop, home: Sequence[float], configure: Configure, *, timing: boo
     profiles = _climb(loop, position)
     notes: list[str] = []
     amplitudes = [_amplitude(loop, index, profile, notes) for index, profile in enumerate(profiles)]
+    if not timing:  # the frequency is given, so the amplitude must make way for the slew limit
+        pairs = zip(settings.axes, loop.dither_hz(configure(settings)), amplitudes, strict=True)
+        amplitudes = [min(a, _fastest_swing(axis) / dither_hz) for axis, dither_hz, a in pairs]
     proposal = with_changes(settings, {"amplitude": amplitudes, "frequency": None})
 
     spectrum, noise_rms, delay_s, frequency_hz = Spectrum(np.empty(0), np.empty(0)), math.nan, math.nan, None
@@ -130,6 +137,11 @@ def _amplitude(loop: Loop, index: int, profile: _Profile, notes: list[str]) -> f
     return float(f"{amplitude:.3g}")
 
 
+def _fastest_swing(axis: AxisSettings) -> float:
+    """The most that amplitude times frequency may be."""
+    return _DITHER_SLEW_SHARE * (axis.max_slew or math.inf) / (2 * math.pi)
+
+
 def _tones(loop: Loop, peak: Sequence[float], index: int, profile: _Profile) -> list[Tone]:
     """The response on the peak's flank to cosines an octave apart, scaled to be positive when slow."""
     settings, rate_hz = loop.station.settings, loop.rate_hz or 1.0
@@ -156,16 +168,21 @@ def _frequency(
 ) -> float | None:
     """The fastest dither that the actuator follows, off the mains and where the noise is near its least."""
     delay_s, clear = np.nan_to_num(delay_of(tones)), clear_tones(tones)
-    shortest = math.ceil(max(configure(settings).plan().periods))
+    usual = math.ceil(max(configure(settings).plan().periods))
+    shortest = min(usual, AUTO_PERIOD) if clear and settings.loop.method == "auto" else usual
     scores: dict[int, float] = {}
-    for period in sorted({round(shortest * 1.04**k) for k in range(250)}):
+    for period in sorted({round(shortest * 1.04**k) for k in range(350)}):
         with contextlib.suppress(SettingsError):
             plan = configure(with_changes(settings, {"period": period})).plan()
             used_hz = np.array([float(rate) for rate in plan.rates]) * rate_hz
             gains = [abs(tone.gain) / abs(clear[0].gain) for tone in clear]
             gain = np.interp(used_hz.max(), [tone.frequency_hz for tone in clear], gains) if clear else 1.0
-            follows = 2 * math.pi * used_hz.max() * delay_s <= _MOST_LAG_RAD and gain >= _LEAST_GAIN
-            if follows and clear_of_mains(plan, rate_hz):
+            follows = (
+                2 * math.pi * used_hz.max() * delay_s <= _MOST_LAG_RAD and _LEAST_GAIN <= gain <= _MOST_GAIN
+            )
+            pairs = zip(settings.axes, used_hz, strict=True)
+            gentle = all(float(axis.amplitude) * f_hz <= _fastest_swing(axis) for axis, f_hz in pairs)
+            if follows and gentle and clear_of_mains(plan, rate_hz):
                 scores[period] = _noise_near(noise, np.concatenate([used_hz, 2 * used_hz]))
         if scores and period > 8 * min(scores):
             break

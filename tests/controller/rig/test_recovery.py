@@ -1,3 +1,5 @@
+import contextlib
+
 import numpy as np
 import pytest
 
@@ -49,6 +51,15 @@ def test_a_dead_meter_stops_the_dither_spares_the_source_and_ends_parked(make_bo
     assert not [time_s for time_s, _ in source.log if 3.1 < time_s < 7.9]
     assert (source.value, source.calls.count("connect")) == (1, 1)
     source.assert_safe()
+
+
+def test_parking_outlasts_a_brief_outage(box, make_rig):
+    box.dead = lambda t: 4.052 < t < 4.5
+    rig = make_rig(box)
+    with contextlib.suppress(InstrumentError):  # the outage may also catch the last sample
+        rig.run(4)
+    assert (box.value, rig.snapshot.reason) == (1, "parked at x = 1")
+    assert box.log[-1][0] > 4.5
 
 
 def test_an_output_out_of_reach_is_reported_with_its_last_value(box, make_rig):

@@ -107,6 +107,13 @@ def test_an_automatic_amplitude_is_tuned_at_the_start(axes):
     assert sum(2 * math.log(2) * a**2 for a in final.amplitude.values()) == pytest.approx(0.01, rel=0.2)
 
 
+def test_an_automatic_amplitude_fits_a_given_frequency_into_the_slew_limit():
+    with simulated({"noise": 0.001, "start": 5}, {"frequency": 25}, amplitude="auto", max_slew=10) as rig:
+        final = rig.run(20)
+    assert final.state == "locked"
+    assert 2 < 2 * math.pi * 25 * final.amplitude["x"] < 10
+
+
 def test_tuning_without_a_peak_says_so(make_box, make_rig):
     box = make_box(lambda x, t: x, at=3.0)
     with pytest.raises(NotLockedError, match="no maximum along x"):
