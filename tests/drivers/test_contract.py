@@ -101,6 +101,7 @@ class Stage:
 
     def bring_up(self, instrument):
         instrument.close()
+        self.plant.clock.sleep_until(self.plant.clock.now_s() + 0.1)  # some outages run on this clock
         identity = instrument.connect()
         for channel in self.outputs:
             instrument.read_output(channel)
