@@ -65,6 +65,7 @@ class Reason(IntEnum):
     WAITED = 17
     HELD = 18
     RESUMED = 19
+    SUNK = 20
 
 
 # {peak} becomes "peak" or "dip".
@@ -77,6 +78,7 @@ REASONS: dict[Reason, tuple[Trigger, str]] = {
     Reason.SETTLED: (_T.SETTLE, "on the {peak}: no slope, and curvature of the right sign"),
     Reason.MOVED: (_T.SLIP, "the {peak} moved away from the setpoint"),
     Reason.UNCURVED: (_T.SLIP, "the curvature no longer shows a {peak}"),
+    Reason.SUNK: (_T.SLIP, "the signal worsened as the setpoint moved: checking the {peak}"),
     Reason.FREED: (_T.SLIP, "the setpoint left the limit"),
     Reason.WRAPPED: (_T.SLIP, "wrapped by one period, to stay inside the limits"),
     Reason.AT_LIMIT: (_T.RAIL, "the setpoint is at a limit, and the signal improves beyond it"),

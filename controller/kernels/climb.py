@@ -148,7 +148,7 @@ def _follow_drift(lock: Record) -> None:
 
 @part
 def _trust_radius(lock: Record) -> float:
-    climb, moved = lock.climb, lock.reading.moved
+    climb, moved = lock.climb, lock.tracker.moved
     length, onward = math.sqrt(dot(moved, moved)), dot(moved, lock.shape.slope) > 0
     if onward and climb.capped and length > 0.45 * climb.radius:
         climb.radius *= 2

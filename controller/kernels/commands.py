@@ -46,7 +46,7 @@ def _start_over(lock: Record) -> None:
     empty_window(lock)
     assign(paper.began, lock.dither.setpoint)
     assign(paper.turn, lock.dither.setpoint)
-    assign(lock.tracker.position, lock.dither.setpoint)
+    assign(lock.reading.previous, lock.dither.setpoint)
     for i in range(lock.settings.axes):
         paper.heading[i] = paper.growths[i] = paper.crossings[i] = 0
         lock.noise.last_slope[i] = math.nan
@@ -58,7 +58,7 @@ def _start_over(lock: Record) -> None:
 
 @part
 def _restart(lock: Record, from_rest: bool) -> None:
-    """The output rests at `dither.output`, with no dither. With a slew limit, the first sample may stay there."""
+    """The output rests at `dither.output`. With a slew limit, the first sample may stay there."""
     dither = lock.dither
     for i in range(lock.settings.axes):
         dither.setpoint[i] = dither.target[i] = confine(lock, i, dither.output[i])

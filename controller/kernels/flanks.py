@@ -89,7 +89,7 @@ def start_probe(lock: Record) -> bool:
     climb.top_level, climb.top_variance = level_here(lock)
     if lock.station.frames < _PROBE_FRAMES:
         return False
-    # At a distance d, a frame shows the slope by d / blur standard deviations, and the level by d² / (2 blur).
+    # From d away, a frame shows the slope by d / blur standard deviations, and the level by d² / 2 blur.
     needed = LIKELY * blur / math.sqrt(_PROBE_FRAMES)
     by_level = not math.isnan(climb.top_level)
     length = clip(min(needed, math.sqrt(2 * needed)) if by_level else needed, 1.0, 1.5 * climb.width)

@@ -11,14 +11,18 @@ from lockfeed.controller.kernels.layout import TINY, Record
 
 _MEMORY = 200.0  # frames
 _LEAST_SHARE = 0.3  # of the variance, that the regression must explain to be used
-_STILL = 0.9  # amplitudes
+_LONGEST_MOVE = 2.9  # amplitudes; beyond it, the surprise is mostly the shape of the peak
 
 
 @part
 def cancel_hum(lock: Record, i: int, quadrature: float) -> None:
-    """Correct one axis's slope, given its quadrature signal less the running mean."""
+    """Correct one axis's slope, given its quadrature signal."""
     hum, reading = lock.noise.hum[i], lock.reading
-    steady = reading.elapsed == 1 and not reading.disturbed and dot(reading.moved, reading.moved) < _STILL**2
+    steady = (
+        reading.elapsed == 1
+        and not reading.disturbed
+        and dot(reading.moved, reading.moved) < _LONGEST_MOVE**2
+    )
     hum.run = hum.run + 1 if steady else 0
     raw = reading.slope[i]
     if hum.count > 8 and reading.elapsed == 1:
@@ -33,7 +37,10 @@ def cancel_hum(lock: Record, i: int, quadrature: float) -> None:
             reading.slope_variance[i] = min(reading.slope_variance[i], max(left, TINY))
     if hum.run > 2 and lock.tracker.started:
         _learn(hum, raw - _expected(lock, i))
-    hum.before, hum.last = hum.last, quadrature
+    # A steady part would let the regression explain away a true slope.
+    share = 0.3 if hum.run else 1.0
+    hum.mean = (1 - share) * hum.mean + share * quadrature
+    hum.before, hum.last = hum.last, quadrature - hum.mean
 
 
 @part

@@ -16,6 +16,7 @@ def wrapped(lock: Record, i: int, position: float) -> float:
     shift = lock.settings.wrap[i] if position < inside else -lock.settings.wrap[i]
     # What has been learnt holds one period away as well.
     lock.tracker.position[i] += shift
+    lock.reading.previous[i] += shift
     lock.climb.origin[i] += shift
     lock.climb.anchor[i] += shift
     lock.climb.best[i] += shift

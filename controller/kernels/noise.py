@@ -14,8 +14,7 @@ from lockfeed.controller.kernels.status import LOCKED
 _MEMORY = 64  # frames
 _RATIO_MEMORY = 256.0  # values
 _RATIO_PRIOR = 4.0  # values' worth of belief in white noise
-_QUIET_FRAMES = 12  # enough not to be a run of luck, even when counting sales
-_STILL = 0.3  # amplitudes; over a smaller move the slope accounts for the change of level
+_QUIET_FRAMES = 12
 
 
 @part
@@ -28,15 +27,18 @@ def sample_variance(lock: Record) -> float:
     loud = noise.freedom > 0 and fit.variance > limit
     reading.disturbed = loud and noise.alarm == 0
     noise.quiet = noise.quiet + 1 if 16 * fit.variance < noise.variance else 0
-    if noise.quiet > _QUIET_FRAMES:
+    # A few frames with no noise at all may be a run of luck, when counting sales.
+    calmed = noise.quiet >= (3 if fit.variance > 1e-12 * noise.variance else _QUIET_FRAMES)
+    if noise.quiet >= _QUIET_FRAMES and lock.status.state != LOCKED:
+        lock.tracker.started = lock.station.frames = 0
+    if calmed or (loud and noise.alarm):
         forget_noise(lock)
-    if loud and noise.alarm:
-        noise.freedom = 0
     noise.alarm = 3 if reading.disturbed else max(noise.alarm - 1, 0)
     noise.freedom = min(noise.freedom + fit.freedom, _MEMORY * fit.freedom)
     value = limit if reading.disturbed else fit.variance
     share = fit.freedom / noise.freedom
     noise.variance = (1 - share) * noise.variance + share * value
+    reading.loudness = 1.0 if reading.disturbed else fit.variance / noise.variance
     if reading.disturbed:
         return float(fit.variance)
     return float(noise.variance * (1 + 4 / noise.freedom))  # few residuals may be small by chance
@@ -48,9 +50,8 @@ def forget_noise(lock: Record) -> None:
     noise.freedom = noise.quiet = noise.trend_count = 0
     noise.slope.count = noise.curvature.count = noise.level.count = 0
     for i in range(lock.settings.axes):
-        noise.hum[i].count = noise.quadrature[0, i] = noise.quadrature[1, i] = 0
-    if lock.status.state != LOCKED:
-        lock.tracker.started = lock.station.frames = 0
+        noise.hum[i].count = 0
+        noise.quadrature[0, i] = noise.quadrature[1, i] = math.nan
 
 
 @part
@@ -64,25 +65,27 @@ def learn_ratio(ratio: Record, observed: float) -> None:
 @part
 def colour(ratio: Record) -> float:
     """The learnt ratio, or 1 while chance could explain it."""
-    if ratio.count == 0 or ratio.count * (ratio.value - 1) ** 2 < 12 * ratio.value:
+    if ratio.count == 0 or 0.5 < ratio.value < 1 or ratio.count * (ratio.value - 1) ** 2 < 12 * ratio.value:
         return 1.0
     return float(ratio.value)
 
 
 @part
-def learn_quadrature(
-    lock: Record, order: int, i: int, in_phase: float, quadrature: float, white: float
-) -> None:
-    """Compare the scatter of the quadrature signal at ω (order 0) or 2ω (order 1) with its white variance."""
-    noise = lock.noise
-    ratio = noise.curvature if order else noise.slope
+def learn_quadrature(lock: Record, order: int, i: int, quadrature: float, white: float) -> None:
+    """Compare the scatter of the quadrature signal at ω (order 0) or 2ω (order 1) with its white variance.
+
+    Off the peak an unknown lag puts signal in quadrature, so only the change between readings at rest counts.
+    """
+    noise, reading = lock.noise, lock.reading
+    locked = lock.status.state == LOCKED
+    share = 0.25 if locked else 1.0
     deviation = quadrature - noise.quadrature[order, i]
-    noise.quadrature[order, i] += deviation / 4
-    # An error of phase leaks a strong signal into quadrature: that is no noise.
-    settled = lock.dither.settle == 0 or dot(lock.reading.moved, lock.reading.moved) < _STILL**2
-    if settled and not lock.reading.disturbed:
-        leak = (0.1 * in_phase) ** 2 if order == 0 else 0.0
-        learn_ratio(ratio, deviation**2 * 7 / 8 / (white + leak))
+    if reading.disturbed or math.isnan(deviation):
+        noise.quadrature[order, i] = math.nan if reading.disturbed else quadrature
+        return
+    noise.quadrature[order, i] += share * deviation
+    if reading.rested or (locked and lock.dither.settle == 0):
+        learn_ratio(noise.curvature if order else noise.slope, deviation**2 * (1 - share / 2) / white)
 
 
 @part
@@ -90,8 +93,7 @@ def learn_level(lock: Record, white: float) -> None:
     """Learn the level's trend and wander from what the last move does not explain, and set its variance."""
     noise, reading = lock.noise, lock.reading
     change = reading.level_change - dot(reading.slope, reading.moved)
-    still = dot(reading.moved, reading.moved) < _STILL**2 and not reading.disturbed
-    if still and not math.isnan(change):
+    if reading.rested > 1 and not reading.disturbed and not math.isnan(change):
         learn_ratio(noise.level, change**2 / (2 * white))
         bound = 4 * math.sqrt(2 * white * noise.level.value)
         rate = clip(change, -bound, bound) / (reading.elapsed * lock.dither.block)

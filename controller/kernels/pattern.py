@@ -34,7 +34,7 @@ def extent(lock: Record) -> float:
 
 @part
 def _spacing(lock: Record) -> float:
-    """Two amplitudes leave no gap between dithers. Most peaks are wider, so early laps take longer strides."""
+    """Two amplitudes leave no gap between dithers. Most peaks are wider, so early laps stride further."""
     first, rings = (3.0, 32.0) if lock.settings.axes == 1 else (6.0, 10.0)
     fineness = 2.0**lock.search.lap
     return float(max(2.0, first / fineness, lock.search.radius / (rings * fineness)))

@@ -7,11 +7,11 @@ settles the matter: if steps that the slope calls uphill keep lowering it, the h
 
 import math
 
-from lockfeed.controller.kernels.basics import clip
+from lockfeed.controller.kernels.basics import assign, clip, dot
 from lockfeed.controller.kernels.dither import tabulate
 from lockfeed.controller.kernels.jit import part
 from lockfeed.controller.kernels.layout import AUTO, LIF1, LIF2, Record
-from lockfeed.controller.kernels.status import notify
+from lockfeed.controller.kernels.status import LOCKED, notify
 from lockfeed.controller.states import Notice
 
 _USUAL = 0.3 * math.pi  # the middle of the half turn taken first: from 36° of lead to 144° of lag
@@ -61,19 +61,29 @@ def _angle(phasor: Record, near: float, default: float) -> float:
 
 
 @part
-def learn_lag(lock: Record, i: int, tone2: int, variance: float, variance2: float, off_peak: bool) -> None:
-    """Learn from one axis's phasors. On the peak, ω holds only pick-up and noise."""
+def learn_lag(lock: Record, i: int, variance: float, variance2: float) -> None:
+    """Learn from one axis's phasors, given their variances. On the peak, ω holds only pick-up and noise."""
     fit, phase, cycles = lock.fit, lock.phase, lock.settings.cycles
-    news = off_peak and _gather(phase.first[i], fit.cosine[i], fit.sine[i], variance)
+    tone2, news, off_peak = lock.settings.axes + i * i + 2 * i, False, lock.status.state != LOCKED
     if tone2 < lock.settings.tones:
-        news |= _gather(phase.second[i], fit.cosine[tone2], fit.sine[tone2], variance2)
+        news = _gather(phase.second[i], fit.cosine[tone2], fit.sine[tone2], variance2)
+        power2 = fit.cosine[tone2] ** 2 + fit.sine[tone2] ** 2
+        if power2 > _STRONG * variance2:
+            off_peak = fit.cosine[i] ** 2 + fit.sine[i] ** 2 > power2  # by a quarter of an amplitude
+    if off_peak:
+        news |= _gather(phase.first[i], fit.cosine[i], fit.sine[i], variance)
     if not news:
         return
     near = phase.guide[i] or max(_USUAL, phase.lag[0] * cycles[i] / cycles[0] - 0.4 if i else 0.0)
-    lag = _angle(phase.first[i], near, 0.0) if phase.first[i].weight else phase.lag[i]
-    phase.lag2[i] = _angle(phase.second[i], 2 * lag, 2 * lag)
+    if phase.first[i].weight or phase.guide[i]:
+        lag = _angle(phase.first[i], near, 0.0) if phase.first[i].weight else phase.lag[i]
+        phase.lag2[i] = _angle(phase.second[i], 2 * lag, 2 * lag)
+    else:  # on the peak from the start, only 2ω shows the lag
+        phase.lag2[i] = _angle(phase.second[i], _USUAL, 2 * phase.lag[i])
+        lag = max(phase.lag2[i] / 2, 0.0)
     if abs(lag - phase.lag[i]) > 0.6:
         lock.tracker.started = lock.station.frames = lock.climb.sides = lock.noise.slope.count = 0
+        lock.noise.quadrature[0, i] = phase.level_before = math.nan
     phase.lag[i] = lag
     _allow_for_lag(lock)
 
@@ -92,21 +102,33 @@ def _allow_for_lag(lock: Record) -> None:
 
 
 @part
+def note_step(lock: Record) -> None:
+    """Before a reading replaces the last: remember the move that led to it, and how things stood before."""
+    phase, reading = lock.phase, lock.reading
+    if dot(reading.moved, reading.moved) > 1e-12:
+        assign(phase.step, reading.moved)
+        assign(phase.slope_before, reading.slope)
+        phase.level_before, phase.looks = reading.level, 0
+    phase.looks += 1
+
+
+@part
 def check_sign(lock: Record) -> bool:
     """Weigh the change of level against what the slopes predicted. True if a lag was turned by half."""
     reading, phase = lock.reading, lock.phase
-    if math.isnan(reading.level_change) or lock.settings.tones == 0:
+    rise = reading.level - phase.level_before
+    if math.isnan(rise) or not 0 < phase.looks < 3:
         return False
     predicted, variance = 0.0, 2 * reading.level_variance
     for i in range(lock.settings.axes):
-        before, after = reading.last_slope[i] * reading.moved[i], reading.slope[i] * reading.moved[i]
+        before, after = phase.slope_before[i] * phase.step[i], reading.slope[i] * phase.step[i]
         predicted += (before + after) / 2
         variance += (0.2 * (before + after)) ** 2 + (0.3 * (before - after)) ** 2
-        variance += reading.slope_variance[i] * reading.moved[i] ** 2 / 2
-    error = reading.level_change - predicted
+        variance += reading.slope_variance[i] * phase.step[i] ** 2 / 2
+    error = rise - predicted
     worst = 0
     for i in range(lock.settings.axes):
-        turned = error + (reading.last_slope[i] + reading.slope[i]) * reading.moved[i]
+        turned = error + (phase.slope_before[i] + reading.slope[i]) * phase.step[i]
         odds = (error**2 - turned**2) / (2 * (variance + 0.1 * min(error**2, turned**2)))
         phase.doubt[i] = max(phase.doubt[i] + clip(odds, -3.0, 3.0), -_TURN)
         if phase.doubt[i] > phase.doubt[worst]:
@@ -114,6 +136,7 @@ def check_sign(lock: Record) -> bool:
     if phase.doubt[worst] < _TURN:
         return False
     phase.lag[worst] += math.pi if phase.lag[worst] < math.pi - 0.6 else -math.pi
+    reading.slope[worst], phase.level_before = -reading.slope[worst], math.nan
     phase.guide[worst] = phase.lag[worst] or _USUAL
     for i in range(lock.settings.axes):
         phase.doubt[i] = 0.0
@@ -147,7 +170,7 @@ def slow_down(lock: Record) -> bool:
     for i in range(settings.axes):
         line = lock.phase.first[i]
         sure = line.weight > _STRONG and math.hypot(line.line_real, line.line_imag) > 0.7 * line.weight
-        if sure and lock.phase.lag[i] > _SLOW:
+        if (sure and lock.phase.lag[i] > _SLOW) or lock.phase.lag[i] > math.pi - _SLOW:
             dither.frame = dither.block = 2 * dither.frame
             tabulate(lock)
             forget_lines(lock, 0.5)

@@ -9,7 +9,7 @@ For y = f(x) dithered by a amplitudes, once each tone is turned back by its lag:
 
 import math
 
-from lockfeed.controller.kernels.basics import assign, clear, pair
+from lockfeed.controller.kernels.basics import assign, clear, dot, pair
 from lockfeed.controller.kernels.demodulate import demodulate
 from lockfeed.controller.kernels.hum import cancel_hum
 from lockfeed.controller.kernels.jit import part
@@ -21,21 +21,21 @@ from lockfeed.controller.kernels.noise import (
     sample_variance,
     steady_trend,
 )
-from lockfeed.controller.kernels.phase import learn_lag
-from lockfeed.controller.kernels.status import LOCKED
+from lockfeed.controller.kernels.phase import learn_lag, note_step
 
+_STILL = 0.3  # amplitudes; a smaller move leaves the actuator as good as at rest
+_ASKEW = 3.0  # standard deviations
 _SCATTER_MEMORY = 32.0
 _SCATTER_KNOWN = 4  # differences
 
 
 @part
 def _note_move(lock: Record) -> None:
-    reading, tracker = lock.reading, lock.tracker
+    reading = lock.reading
     for i in range(lock.settings.axes):
-        reading.moved[i] = (reading.centre[i] - tracker.position[i]) / lock.settings.amplitude[i]
-    assign(tracker.position, reading.centre)
-    if lock.settings.tones:
-        assign(reading.last_slope, reading.slope)
+        reading.moved[i] = (reading.centre[i] - reading.previous[i]) / lock.settings.amplitude[i]
+    assign(reading.previous, reading.centre)
+    reading.rested = reading.rested + 1 if dot(reading.moved, reading.moved) < _STILL**2 else 0
 
 
 @part
@@ -54,21 +54,23 @@ def read_window(lock: Record) -> None:
     """Make a reading from the window of samples."""
     fit, reading = lock.fit, lock.reading
     _note_move(lock)
+    note_step(lock)
     demodulate(lock, steady_trend(lock))
     white = 2 * sample_variance(lock) * lock.dither.frame / fit.used**2  # of a tone's amplitude
     first = white if reading.disturbed else white * colour(lock.noise.slope)
     second = white if reading.disturbed else white * colour(lock.noise.curvature)
+    reading.askew = 0
     for i in range(lock.settings.axes):
         if not reading.disturbed:
-            tone2 = lock.settings.axes + i * i + 2 * i
-            # Until the lag is known, signal passes for noise in quadrature: believe only part of that.
-            variance = math.sqrt(max(first, white) * white)
-            learn_lag(lock, i, tone2, variance, max(second, white), lock.status.state != LOCKED)
+            # Transients may have inflated the running noise: a frame that is clean counts as clean.
+            clean = min(3 * reading.loudness, 1.0)
+            learn_lag(lock, i, clean * max(first, white), clean * max(second, white))
         in_phase, quadrature = _turned(fit, i, lock.phase.lag[i])
-        learn_quadrature(lock, 0, i, in_phase, quadrature, white)
+        learn_quadrature(lock, 0, i, quadrature, white + (0.03 * in_phase) ** 2)
+        reading.askew |= quadrature**2 > _ASKEW**2 * max(first, white) + (0.4 * in_phase) ** 2
         reading.slope[i], reading.in_phase[i] = in_phase / reading.scale, fit.cosine[i] / reading.scale
         reading.slope_variance[i] = first / reading.scale**2
-        cancel_hum(lock, i, (quadrature - lock.noise.quadrature[0, i]) / reading.scale)
+        cancel_hum(lock, i, quadrature / reading.scale)
     for i in range(lock.settings.axes):
         _read_curvature(lock, i, white, second)
     # A third derivative would leave 1/24 of itself in the residuals, at 3ω.
@@ -92,7 +94,7 @@ def _read_curvature(lock: Record, i: int, white: float, variance: float) -> None
             variance + max(variance, white * colour(lock.noise.slope))
         ) / area**2
     in_phase, quadrature = _turned(fit, tone + 2 * i, lock.phase.lag2[i])
-    learn_quadrature(lock, 1, i, in_phase, quadrature, white)
+    learn_quadrature(lock, 1, i, quadrature, white)
     reading.curvature[pair(i, i)] = 4 * in_phase / area
     reading.curvature_variance[pair(i, i)] = 16 * variance / area**2
 

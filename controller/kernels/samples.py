@@ -101,6 +101,7 @@ def digest(memory: Memory) -> int:
             lose(lock, Reason.LEVEL_GONE)
     if source != SAMPLES or lock.dither.slot + 1 == lock.dither.frame:
         lock.reading.elapsed += 1
+        lock.tracker.elapsed += 1
         updated = _read(lock)
     if updated:
         supervise(lock)

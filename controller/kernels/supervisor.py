@@ -29,7 +29,7 @@ from lockfeed.controller.kernels.station import add_reading, is_level, peak_evid
 from lockfeed.controller.kernels.status import ACQUIRING, HELD, LOCKED, LOST, RAILED, SEARCHING, fire, notify
 from lockfeed.controller.kernels.tour import tour_on
 from lockfeed.controller.kernels.tracker import track
-from lockfeed.controller.kernels.watch import Verdict, arm, inspect, is_back, learn_signal
+from lockfeed.controller.kernels.watch import Verdict, arm, inspect, is_back, learn_signal, needs_proof
 from lockfeed.controller.states import Notice, Reason
 
 _STREAK = 3  # readings
@@ -44,7 +44,11 @@ _LEVEL_GONE = Reason.LEVEL_GONE.value
 def supervise(lock: Record) -> None:
     """Act on a new reading."""
     settings, state = lock.settings, lock.status.state
+    steered = settings.method in (AUTO, NEWTON)
     add_reading(lock)
+    # Look again before acting on a response that seems out of phase: at rest, its lag can be measured.
+    if lock.reading.askew and lock.reading.rested < 2 and state in (ACQUIRING, RAILED) and steered:
+        return
     if state == SEARCHING:
         search_on(lock)
     elif state == LOST:
@@ -78,6 +82,14 @@ def lose(lock: Record, reason: Reason) -> None:
 
 
 @part
+def _begin_again(lock: Record) -> None:
+    """Acquire afresh a peak whose width we know."""
+    width = lock.climb.width
+    begin(lock)
+    lock.climb.width = width
+
+
+@part
 def _wait(lock: Record) -> None:
     """In `lost`: look for the signal to come back, and search when it has taken too long."""
     status, watch, settings = lock.status, lock.watch, lock.settings
@@ -88,9 +100,7 @@ def _wait(lock: Record) -> None:
         watch.fading = lock.climb.idle = 0.0
         fire(lock, Reason.RETURNED)
     elif lock.station.frames > 1 and (slope_evidence(lock) > CLEAR or peak_evidence(lock) > LIKELY + 0.5):
-        width = lock.climb.width
-        begin(lock)
-        lock.climb.width = width
+        _begin_again(lock)
         fire(lock, Reason.RETURNED)
     elif settings.search and status.waited >= settings.hold_samples:
         start_search(lock, lock.dither.target)
@@ -104,9 +114,7 @@ def _present(lock: Record) -> bool:
         return True
     verdict = inspect(lock)
     if verdict == Verdict.MOVED:
-        width = lock.climb.width
-        begin(lock)
-        lock.climb.width = width
+        _begin_again(lock)
         if lock.status.state == LOCKED:
             fire(lock, Reason.MOVED)
     elif verdict == Verdict.LEVEL_GONE:
@@ -122,10 +130,12 @@ def _present(lock: Record) -> bool:
 def _follow(lock: Record, fresh: bool) -> None:
     """In `acquiring`, `locked` and `railed`."""
     climb, auto = lock.climb, lock.settings.method == AUTO
-    if lock.status.state != LOCKED and not fresh and check_sign(lock):
+    if (lock.status.state != LOCKED or lock.status.streak) and not fresh and check_sign(lock):
         if auto and climb.best_level > -math.inf:
             move_to(lock, climb.best)
         begin(lock)
+        if lock.status.state == LOCKED:
+            fire(lock, Reason.MOVED)
         lock.station.frames = 0
         return
     weigh_progress(lock)
@@ -133,6 +143,8 @@ def _follow(lock: Record, fresh: bool) -> None:
     arrived = _judge(lock)
     if climb.trough and climb.sides != 2 and climb.frames - climb.evident > _PLAIN_FRAMES:
         notify(lock, Notice.INVERTED)
+    if not lock.tracker.started:
+        return
     if not auto:
         if lock.status.state == RAILED and out_of_patience(lock):
             lose(lock, Reason.NO_SIGNAL)
@@ -197,6 +209,10 @@ def _at_limits(lock: Record) -> tuple[bool, bool]:
 @part
 def _keep_lock(lock: Record) -> None:
     status, shape = lock.status, lock.shape
+    if lock.settings.method == AUTO and needs_proof(lock):
+        _begin_again(lock)
+        fire(lock, Reason.SUNK)
+        return
     curved = shape.weakest_score > 1
     if curved and shape.miss < _ASTRAY:
         status.streak, lock.climb.idle = 0, 0.0

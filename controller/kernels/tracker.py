@@ -39,7 +39,7 @@ _WALK, _TURN, _RAMP, _WILD, _PRIOR, _LEAVE = np.array(
     ]
 ).T.copy()
 _JUMP, _AFTER_JUMP = MODELS - 1, 4
-_JUMP_CHANCE = 5e-5
+_JUMP_CHANCE = 2e-5
 _NEW_RAMP = 0.03  # variance of r when a ramp begins, in mean square innovations
 _SHAPE_ERROR = 0.07  # of the curvature from 2ω, because no peak is a parabola
 _CURVATURE_PRECISION = 0.04  # older readings of the curvature are forgotten once it is known this well
@@ -53,6 +53,9 @@ def track(lock: Record) -> None:
     """Bring the estimate to the place and time of the reading, and correct it by the reading."""
     tracker, reading, scratch, axes = lock.tracker, lock.reading, lock.scratch, lock.settings.axes
     fresh = not tracker.started
+    for i in range(axes):
+        way = 0.0 if fresh else reading.centre[i] - tracker.position[i]
+        tracker.moved[i], tracker.position[i] = way / lock.settings.amplitude[i], reading.centre[i]
     if not fresh:
         _hand_over(lock)
         _predict(lock)
@@ -70,6 +73,7 @@ def track(lock: Record) -> None:
     _reweigh(lock)
     _use_level(lock, fresh)
     _merge(lock)
+    tracker.elapsed = 0
 
 
 @part
@@ -151,8 +155,8 @@ def _hand_over(lock: Record) -> None:
 
 @part
 def _predict(lock: Record) -> None:
-    tracker, reading, axes, size = lock.tracker, lock.reading, lock.settings.axes, _size(lock)
-    elapsed = float(min(reading.elapsed, 16))
+    tracker, axes, size = lock.tracker, lock.settings.axes, _size(lock)
+    elapsed = float(min(tracker.elapsed, 16))
     for a in range(axes, 2 * axes):
         for m in range(MODELS):
             tracker.mean[a, m] *= _RAMP[m]
@@ -167,7 +171,7 @@ def _predict(lock: Record) -> None:
     for i in range(axes):
         _add_multiple(lock, i, axes + i, elapsed)
         for j in range(axes):
-            _add_multiple(lock, i, 2 * axes + pair(i, j), reading.moved[j])
+            _add_multiple(lock, i, 2 * axes + pair(i, j), tracker.moved[j])
     _raise_level(lock, change)
     innovation = _innovation(lock, elapsed)
     _loosen_curvature(lock, change / 2, 1.0)
@@ -189,7 +193,7 @@ def _raise_level(lock: Record, change: float) -> None:
     doubt = ((_LEVEL_ERROR + min(lag, 1.0)) * rise) ** 2 + change * (
         lock.shape.largest * dot(step, step) / 6
     ) ** 2
-    doubt += (_LEVEL_WALK**2 * reading.level_variance + reading.level_wander) * reading.elapsed
+    doubt += (_LEVEL_WALK**2 * reading.level_variance + reading.level_wander) * tracker.elapsed
     for m in range(MODELS):
         tracker.covariance[level, level, m] += doubt / 2
 
@@ -236,7 +240,7 @@ def _shape_change(lock: Record, elapsed: float) -> float:
     tracker, reading, shape, step = lock.tracker, lock.reading, lock.shape, lock.scratch.step
     clear(step)
     for i in range(lock.settings.axes):
-        step[i] = reading.moved[i] - shape.drift[i] * elapsed
+        step[i] = tracker.moved[i] - shape.drift[i] * elapsed
         tracker.path[i] = 0.7 * tracker.path[i] + step[i]
     direct = onward = 0.0
     for i in range(lock.settings.axes):
@@ -274,10 +278,10 @@ def _innovation(lock: Record, elapsed: float) -> float:
             continue
         effect = elapsed * tracker.merged[axes + i]
         for j in range(axes):
-            effect += tracker.merged[2 * axes + pair(i, j)] * reading.moved[j]
+            effect += tracker.merged[2 * axes + pair(i, j)] * tracker.moved[j]
         error = reading.slope[i] - tracker.merged[i] - effect
         total, along, caused = total + error**2, along + error * effect, caused + effect**2
-    if caused > 4 * _noise(lock) and lock.shape.weakest_score > 3 and dot(reading.moved, reading.moved) < 8:
+    if caused > 4 * _noise(lock) and lock.shape.weakest_score > 3 and dot(tracker.moved, tracker.moved) < 8:
         tracker.stiffening = clip(tracker.stiffening + 0.12 * clip(along / caused, -1.0, 1.0), 0.0, 2.5)
     return float(total / axes)
 
@@ -299,7 +303,7 @@ def _add_drift(lock: Record, elapsed: float, innovation: float) -> None:
         tracker.covariance[i, i, _JUMP] += max(innovation, 4 * noise)
     for p in range(axes * (axes + 1) // 2):
         jump = stiffening(lock) * lock.reading.curvature[p] - tracker.merged[2 * axes + p]
-        if not math.isnan(jump):
+        if jump**2 > 16 * lock.reading.curvature_variance[p]:
             tracker.covariance[2 * axes + p, 2 * axes + p, _JUMP] += jump**2
     tracker.walk = 0.0
     for m in range(MODELS):
@@ -335,9 +339,10 @@ def _correct(lock: Record, unknown: int, value: float, variance: float) -> None:
 def _reweigh(lock: Record) -> None:
     weight, scratch = lock.tracker.weight, lock.scratch
     best, total = -math.inf, 0.0
+    temper = max(lock.reading.loudness / 1.5, 1.0)  # heavy-tailed noise is no sign of drift
     for m in range(MODELS):
         scratch.first[m] = (
-            math.log(clip(weight[m] ** 2 * scratch.volume[m], 1e-300, 1e300)) - scratch.misfit[m]
+            math.log(clip(weight[m] ** 2 * scratch.volume[m], 1e-300, 1e300)) - scratch.misfit[m] / temper
         ) / 2
         best = max(best, scratch.first[m])
     for m in range(MODELS):

@@ -8,7 +8,7 @@ The other weighs the 2ω signal seen in lock against none at all, and needs no l
 import math
 from enum import IntEnum
 
-from lockfeed.controller.kernels.basics import LIKELY, assign, average, clip
+from lockfeed.controller.kernels.basics import LIKELY, assign, average, clip, distance
 from lockfeed.controller.kernels.jit import part
 from lockfeed.controller.kernels.layout import Record
 from lockfeed.controller.kernels.noise import steady_trend
@@ -38,6 +38,8 @@ def arm(lock: Record) -> None:
     watch.count = watch.shift = watch.fading = watch.band = 0.0
     watch.stiffness.count = watch.doubt = watch.strays = 0
     assign(watch.good, lock.reading.centre)
+    assign(watch.proved, lock.reading.centre)
+    watch.proved_level = lock.reading.level
     learn_signal(lock)
 
 
@@ -54,7 +56,7 @@ def learn_signal(lock: Record) -> None:
         return
     if watch.count == 0:
         watch.level, watch.trend, watch.scatter = reading.level, 0.0, 3 * reading.level_variance
-    watch.count += 1
+    watch.count, watch.fresh = watch.count + 1, 1
     bound = max(3 * math.sqrt(watch.scatter), watch.allowance)
     deviation = clip(reading.level - watch.level, -bound, bound)
     # A straight line through the last levels: few if a loss would stand out anyway, to follow the power.
@@ -68,11 +70,22 @@ def learn_signal(lock: Record) -> None:
 
 
 @part
+def needs_proof(lock: Record) -> bool:
+    """Whether we may have slid off: the setpoint has travelled, the level has sunk, and 2ω is too faint."""
+    watch = lock.watch
+    sunk = watch.proved_level - watch.level > 2 * watch.allowance + 4 * math.sqrt(watch.scatter)
+    faint = 8 * lock.shape.largest**2 < lock.reading.curvature_variance[0]
+    return bool(sunk and faint and distance(lock, watch.proved, lock.reading.centre) > 2)
+
+
+@part
 def _weigh_level(lock: Record) -> None:
     watch, reading = lock.watch, lock.reading
     if watch.count and not math.isnan(reading.level):
-        trend = watch.trend if watch.shift < _SHIFTED else steady_trend(lock) * lock.dither.block
-        watch.level += trend * reading.elapsed
+        watch.level += (
+            watch.trend if watch.fresh else steady_trend(lock) * lock.dither.block
+        ) * reading.elapsed
+        watch.fresh = 0
         usual = watch.scatter if reading.disturbed else max(watch.scatter, reading.level_variance)
         sigma = math.sqrt(usual)
         excess = (abs(reading.level - watch.level) - max(1.5 * sigma, watch.allowance)) / sigma

@@ -110,7 +110,9 @@ def streamed_step_ns(admit=lambda out: None):
 
 def main():
     ours, peer, plain_sum = ask_tell_ns(), peer_step_ns(), sum_ns()
-    print(f"ask + tell            {ours:8.0f} ns   {peer / ours:5.1f} times faster than cernml ({peer:.0f} ns)")
+    print(
+        f"ask + tell            {ours:8.0f} ns   {peer / ours:5.1f} times faster than cernml ({peer:.0f} ns)"
+    )
     for name, cost in (("block demodulation", demodulation_ns()), ("streamed step", streamed_step_ns())):
         print(f"{name:22}{cost:8.2f} ns   {cost / plain_sum:5.1f} times numpy.sum ({plain_sum:.2f} ns)")
     for period in (120, 1200, 12_000):
