@@ -23,6 +23,7 @@ from lockfeed.controller.telemetry import EventKind
 _LOWER_FREQUENCIES = ((0.87, 0.93), (0.6, 0.7), (0.27, 0.33))
 _ROLLED_OFF = 2.0  # Z₁ at the lowest of them, over Z₁ at the dither's
 _SURE_COSINE = 0.5
+_SURE_ERROR = 0.07
 _LEVEL_TRIALS = 8
 _MOST_EFFORT = 4
 _REFINEMENTS = 2
@@ -116,17 +117,22 @@ class Calibration:
         phase = line_through(first_v)
         if channel.phase:  # the sign is known
             channel.phase = phase * math.copysign(1, channel.along(phase))
-            return True
+        else:
+            channel.phase = yield from self._with_sign(phase, levels, first_v, best, count)
+        return channel.phase is not None
+
+    def _with_sign(
+        self, phase: complex, levels: list[float], first_v: list[complex], best: int, count: int
+    ) -> Waits[complex | None]:
+        """`phase` or its opposite, as measured at the level with the `best` signal."""
         self._probe.move(levels[best])
         by_hz = {self._frequency_hz: (yield from self._mean_signal(self._frequency_hz, count))}
         for low, high in _LOWER_FREQUENCIES:
             hz = clear_frequency_hz(low * self._frequency_hz, high * self._frequency_hz)
             by_hz[hz] = yield from self._mean_signal(hz, count)
         high_v, *_, low_v = by_hz.values()
-        if (
-            not all(by_hz.values()) or (high_v / first_v[best]).real <= 0
-        ):  # gone, or the peak has drifted past
-            return False
+        if not all(by_hz.values()) or (high_v / first_v[best]).real <= 0:
+            return None  # it has gone, or the peak has drifted past
         self.too_fast = abs(low_v) > _ROLLED_OFF * max(abs(high_v), abs(first_v[best]))
         rising = phase_at_rest(by_hz).real
         phase *= math.copysign(1, (high_v / phase).real * rising * self._station.settings.lockin.dither_gain)
@@ -140,8 +146,7 @@ class Calibration:
                 f"The response lags so much at {self._frequency_hz:g} Hz that its sign is in doubt. If the "
                 "lock runs off the peak, lower loop.frequency or give lockin.level_input",
             )
-        channel.phase = phase
-        return True
+        return phase
 
     def _mean_signal(self, frequency_hz: float, count: int) -> Waits[complex]:
         """Z₁, or zero if it is lost in the noise at this frequency."""
@@ -179,15 +184,17 @@ class Calibration:
         if abs(ratio) <= SIGNIFICANT * sigma:
             # A weak Z₂ is better known from all the readings that have been taken on this top.
             rise_sigma_v = math.sqrt(2) * sigmas_v[0]
-            if not (on_top and second.has_signal and abs(rise_v) > SIGNIFICANT * rise_sigma_v):
+            if not (on_top and second.has_mean and abs(rise_v) > SIGNIFICANT * rise_sigma_v):
                 return
             ratio = second.mean * 2 * spacing / rise_v
             sigma = abs(ratio) * math.hypot(second.mean_sigma_v / abs(second.mean), rise_sigma_v / rise_v)
-        second.phase, self._failures, self._pause = ratio / abs(ratio), 0, 0
+        transfer, error = 4 * abs(ratio) / peak, sigma / abs(ratio)
+        if abs(math.log(transfer)) < math.hypot(_SHAPE_ERROR_ON_TOP if on_top else _SHAPE_ERROR, 4 * error):
+            transfer = 1.0
+        if transfer > 1 and error > _SURE_ERROR and self._failures <= _MOST_EFFORT:
+            return  # measure it better before the dither is turned down for it
+        second.phase, self.transfer, self._failures, self._pause = ratio / abs(ratio), transfer, 0, 0
         self._refinements *= not on_top
-        transfer = 4 * abs(ratio) / peak
-        allowed = math.hypot(_SHAPE_ERROR_ON_TOP if on_top else _SHAPE_ERROR, 4 * sigma / abs(ratio))
-        self.transfer = transfer if abs(math.log(transfer)) > allowed else 1.0
         self._announce()
 
     def _announce(self) -> None:

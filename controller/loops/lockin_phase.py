@@ -52,8 +52,13 @@ class Channel:
         return self.sigma_v / math.sqrt(min(self._averaged, 2 * self._memory - 1) or 1e-9)
 
     @property
-    def has_signal(self) -> bool:
+    def has_mean(self) -> bool:
         return abs(self.mean) > SIGNIFICANT * self.mean_sigma_v
+
+    @property
+    def has_signal(self) -> bool:
+        """In the mean, or in the latest reading alone."""
+        return self.has_mean or abs(self._last or 0) > SIGNIFICANT * self.sigma_v
 
     def seed_from(self, other: "Channel") -> None:
         """Start from the noise of another harmonic, which saves as many readings again."""
