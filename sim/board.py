@@ -104,16 +104,19 @@ class Board:
             for _ in range(self._input_lag if buffer is self.input else 0):
                 buffer.put(self.sample(buffer.channels))
 
-    def advance(self) -> None:
-        """Play what is due."""
+    def advance(self, wanted: int | None = None) -> None:
+        """Play what is due; or, if no buffer is spent by now, only until the input holds `wanted` samples.
+
+        Computing a whole backlog at once would make a late loop later still, as no real device does.
+        """
         due = math.floor((self.plant.clock.now_s() - self._origin_s) * self._rate_hz + 1e-4)
-        while self._ticks < due and (running := self._running()):
-            # Up to the first buffer that runs empty or full.
-            room = [b.held if b is self.output else b.capacity - b.held for b in running]
+        if wanted is not None and self.input and due - self._ticks <= min(self._room(), default=0):
+            due = min(due, self._ticks + wanted - self.input.held)
+        while self._ticks < due and (room := self._room()):
             if count := min(due - self._ticks, *room):
                 self._play(count)
             else:
-                spent = running[room.index(0)]
+                spent = self._running()[room.index(0)]
                 spent.stop(Halt.UNDERFLOW if spent is self.output else Halt.OVERFLOW)
 
     def ready_s(self, count: int) -> float:
@@ -124,6 +127,10 @@ class Board:
 
     def _running(self) -> list[Buffer]:
         return [buffer for buffer in (self.output, self.input) if buffer and buffer.running]
+
+    def _room(self) -> list[int]:
+        """The samples until each running buffer is empty or full."""
+        return [b.held if b is self.output else b.capacity - b.held for b in self._running()]
 
     def _resting(self, count: int) -> Array:
         self.levels[: self.plant.axes] = [self.plant.position(axis) for axis in range(self.plant.axes)]

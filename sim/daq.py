@@ -37,16 +37,16 @@ class SimDaq(SimInstrument, StreamingInstrument[SimSettings]):
         self.board.start([self._sound(self.board.output), self._sound(self.board.input)], self._rate_hz)
 
     def read_block(self, count: int) -> Block:
-        if self._sound(self.board.input).held < count:
-            self.simulation.clock.sleep_until(self.board.ready_s(count))
-        return self._sound(self.board.input).take(count)
+        self._sound(self.board.input)
+        self.simulation.clock.sleep_until(self.board.ready_s(count))
+        return self._sound(self.board.input, count).take(count)
 
     def stop_stream(self) -> None:
         self.board.advance()
         self.board.output = self.board.input = None
 
-    def _sound(self, buffer: Buffer | None) -> Buffer:
-        self.board.advance()
+    def _sound(self, buffer: Buffer | None, wanted: int = 0) -> Buffer:
+        self.board.advance(wanted)
         self.confirm()
         buffer = cast(Buffer, buffer)
         if buffer.halt:

@@ -1,6 +1,5 @@
 """Streamed mode: the cost of a step, a lock in real time at 1 MS/s, and memory over a long run."""
 
-import gc
 import tempfile
 import time
 from pathlib import Path
@@ -9,7 +8,6 @@ import numpy as np
 import psutil
 
 from lockfeed.controller import Rig
-from lockfeed.controller.clock import SimulatedClock
 from lockfeed.controller.engine import Engine, EngineConfig
 from lockfeed.controller.kernels.guard import Guard
 from lockfeed.sim import demo_rig
@@ -109,18 +107,17 @@ def real_time(duration_s=10.0):
 
 
 def memory_bytes():
-    """Resident memory after 10^7 and after 10^8 samples of the `stream` example, recording."""
-    sizes, due = [], [10**7, 10**8]
+    """Resident memory after 10^7 and after 10^8 samples of the `stream` example, recording. Takes 100 s.
 
-    def weigh(update):
-        if due and update.sample >= due[0]:
-            due.pop(0)
-            gc.collect()
+    On a simulated clock the loop would outrun the recorder, and this would measure the backlog instead.
+    """
+    sizes = []
+    with tempfile.TemporaryDirectory() as folder, demo_rig("stream") as rig:
+        rig.start(record=Path(folder, "run.sqlite"))
+        for samples in (10**7, 10**8):
+            while rig.snapshot.samples < samples:
+                rig.wait(0.1)
             sizes.append(psutil.Process().memory_info().rss)
-
-    with tempfile.TemporaryDirectory() as folder, demo_rig("stream", SimulatedClock()) as rig:
-        rig.on_update(weigh)
-        rig.run(100.1, record=Path(folder, "run.sqlite"))
     return tuple(sizes)
 
 
