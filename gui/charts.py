@@ -2,8 +2,9 @@
 
 import math
 import time
+from importlib import import_module
 
-from PyQt6.QtCore import Qt, pyqtSignal
+from PyQt6.QtCore import Qt
 from PyQt6.QtWidgets import QWidget
 
 from lockfeed.controller.analysis.noise import Spectrum, allan_deviation, noise_spectrum
@@ -16,23 +17,25 @@ from lockfeed.gui.plots.noise import NoisePlots
 from lockfeed.gui.plots.response import ResponsePlot
 from lockfeed.gui.plots.targets import Target, opposite_targets, sought_targets
 from lockfeed.gui.plots.timelines import Timelines
+from lockfeed.gui.signals import Signal
 from lockfeed.gui.tasks import Task
 from lockfeed.gui.traces import Traces
 
+_STEPS_PER_VIEW = 1000  # a long view is redrawn only when it has moved visibly
 _ANALYSIS_S = 1.0
-_RESPONSE_S = 0.08  # the operating point moves too little to need every frame
+_RESPONSE_S = 0.1  # the operating point moves too little to need every frame
 
 
 class Charts(QWidget):
     """Draws, and reports the peak that is clicked. It sends nothing to the loop."""
 
-    chosen = pyqtSignal(object)  # Target
+    chosen = Signal(object)  # Target
 
     def __init__(self, link: Link) -> None:
         super().__init__()
         self._link = link
         self.chooser, self.response = AxisChooser(), ResponsePlot()
-        self.noise, self.timelines = NoisePlots(), Timelines(10.0)
+        self.noise, self.timelines = NoisePlots(), Timelines(10.0, live=True)
         left = splitter("response", Qt.Orientation.Vertical, {card(self.response): 58, self.noise: 42})
         self.setLayout(row(splitter("charts", Qt.Orientation.Horizontal, {left: 46, self.timelines: 54})))
         self._sweeps: dict[tuple[str, ...], tuple[Sweep, list[Target]]] = {}
@@ -40,6 +43,7 @@ class Charts(QWidget):
         self._analysed_s = self._responded_s = 0.0
         self._drawn: object = None
         self._labelled: object = None
+        self._analysis.run(lambda: import_module("scipy.signal"), lambda _: None)  # while the rig opens
         self.chooser.changed.connect(self._relabel)
         self.response.chosen.connect(self.chosen)
         self.timelines.moved.connect(self._invalidate)
@@ -85,7 +89,9 @@ class Charts(QWidget):
         link, now_s = self._link, time.monotonic()
         if not (link.info and link.traces):
             return
-        if (state := (link.traces.span_s, self.timelines.size())) != self._drawn:
+        start_s, stop_s = self.timelines.range_s
+        step_s = min((stop_s - start_s) / _STEPS_PER_VIEW, 1.0)
+        if (state := (link.traces.span_s[1] // step_s, self.timelines.size())) != self._drawn:
             self._drawn = state
             self.timelines.draw(self.timelines.query(link.traces.span_s).fetch(link.traces))
             if now_s - self._analysed_s > _ANALYSIS_S and not self._analysis.busy:

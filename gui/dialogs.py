@@ -14,8 +14,8 @@ RIGS, RECORDINGS = "Rig files (*.toml)", "Recordings (*.sqlite)"
 _PICTURE_SCALE = 2
 
 
-def _show(dialog: QDialog) -> None:
-    for earlier in dialog.parent().findChildren(type(dialog)):  # type: ignore[union-attr]
+def _show(dialog: QDialog, parent: QWidget) -> None:
+    for earlier in parent.findChildren(type(dialog)):
         if earlier is not dialog:
             earlier.close()
     dialog.setWindowModality(Qt.WindowModality.NonModal)
@@ -33,7 +33,7 @@ class Files:
     def open(self, title: str, kinds: str, then: Callable[[Path], object]) -> None:
         dialog = self._dialog(title, f"{kinds};;All files (*)", then)
         dialog.setFileMode(QFileDialog.FileMode.ExistingFile)
-        _show(dialog)
+        _show(dialog, self._parent)
 
     def save(
         self, title: str, kinds: str, name: str, then: Callable[[Path], object], *, replace: bool
@@ -44,14 +44,14 @@ class Files:
         dialog.setOption(QFileDialog.Option.DontConfirmOverwrite, not replace)
         dialog.setDefaultSuffix(Path(name).suffix)
         dialog.selectFile(name)
-        _show(dialog)
+        _show(dialog, self._parent)
 
     def _dialog(self, title: str, kinds: str, then: Callable[[Path], object]) -> QFileDialog:
         def chosen(name: str) -> None:
             self._preferences.set("folder", str(Path(name).parent))
             then(Path(name))
 
-        dialog = QFileDialog(self._parent.window(), title, self._preferences.text("folder"), kinds)
+        dialog = QFileDialog(self._parent, title, self._preferences.text("folder"), kinds)
         dialog.setOption(QFileDialog.Option.DontUseNativeDialog)  # a system's own dialog is always modal
         dialog.fileSelected.connect(chosen)
         return dialog
@@ -66,7 +66,7 @@ def ask(parent: QWidget, question: str, answers: Mapping[str, Callable[[], objec
         if choice := box.addButton(text, QMessageBox.ButtonRole.AcceptRole):
             choice.clicked.connect(lambda _, action=action: action())
     box.addButton(QMessageBox.StandardButton.Cancel)
-    _show(box)
+    _show(box, parent)
 
 
 def check_picture_name(path: Path) -> None:

@@ -6,7 +6,6 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from PyQt6.QtCore import pyqtSignal
 from PyQt6.QtGui import QFontDatabase
 from PyQt6.QtWidgets import QPlainTextEdit, QWidget
 
@@ -21,6 +20,7 @@ from lockfeed.gui.panels.instrument import KINDS, InstrumentForm, settings_class
 from lockfeed.gui.panels.schema import settings_of
 from lockfeed.gui.panels.widgets import Line, Scroller, button, card, column, holder, label, row, set_role
 from lockfeed.gui.probe import channel_units, try_connection
+from lockfeed.gui.signals import Signal
 from lockfeed.gui.tasks import Task
 
 _OUTPUT_KEYS, _INPUT_KEYS = {"output"}, {"input", "reference", "hold_input", "level_input"}
@@ -40,9 +40,9 @@ def _unused(stem: str, taken: Iterable[object]) -> str:
 class EditorPage(QWidget):
     """No rig is open meanwhile, so each keystroke goes straight into `file`."""
 
-    changed = pyqtSignal()
-    open_wanted = pyqtSignal()
-    back_wanted = pyqtSignal()
+    changed = Signal()
+    open_wanted = Signal()
+    back_wanted = Signal()
 
     def __init__(self, file: RigFile, catalogue: Catalogue) -> None:
         super().__init__()
@@ -100,7 +100,7 @@ class EditorPage(QWidget):
                 TableForm(key.capitalize(), (key,), settings_of(model), table_at(tables, (key,)), _INPUT_KEYS)
             )
             for key, field in RigSettings.model_fields.items()
-            if key not in _LISTS and (model := field.annotation)
+            if key not in _LISTS and isinstance(model := field.annotation, type)
         ]
         self._instruments.fill(holder(column(*instruments, row(self.add_instrument, None), None)))
         self._tables.fill(holder(column(*others, row(self.add_axis, None), *rest, None)))

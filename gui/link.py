@@ -6,12 +6,13 @@ from collections.abc import Callable
 from enum import Enum, auto
 from typing import Any
 
-from PyQt6.QtCore import QObject, pyqtSignal
+from PyQt6.QtCore import QObject
 
 from lockfeed.controller.errors import InstrumentError, LockfeedError
 from lockfeed.controller.rig.frames import Command, Compiling, Frame, Message, Reply
 from lockfeed.controller.rig.process import Opener, RigProcess
 from lockfeed.controller.telemetry import Event, RunInfo, Snapshot
+from lockfeed.gui.signals import Signal
 from lockfeed.gui.traces import Traces
 
 _SILENCE_S = 3.0
@@ -34,13 +35,13 @@ class Link(QObject):
     Signals and callbacks come only from `poll`, in the window's thread.
     """
 
-    described = pyqtSignal(object)  # RunInfo
-    happened = pyqtSignal(object)  # Event
-    failed = pyqtSignal(object)  # LockfeedError
-    ended = pyqtSignal()
+    described = Signal(object)  # RunInfo
+    happened = Signal(object)  # Event
+    failed = Signal(object)  # LockfeedError
+    ended = Signal()
 
     def __init__(self, opener: Opener, parent: QObject | None = None) -> None:
-        super().__init__(parent)
+        super().__init__(parent)  # type: ignore[arg-type, unused-ignore]
         self.phase = Phase.STARTING
         self.info: RunInfo | None = None
         self.snapshot: Snapshot | None = None

@@ -4,7 +4,7 @@ import math
 import time
 from pathlib import Path
 
-from PyQt6.QtCore import Qt, QTimer, pyqtSignal
+from PyQt6.QtCore import Qt, QTimer
 from PyQt6.QtWidgets import QSizePolicy, QTabWidget, QWidget
 
 from lockfeed.controller.errors import LockfeedError
@@ -26,9 +26,10 @@ from lockfeed.gui.panels.widgets import GAP, Scroller, button, card, column, hol
 from lockfeed.gui.plots.targets import Target
 from lockfeed.gui.plots.timelines import has_level
 from lockfeed.gui.quantities import show_duration, show_number, show_steady
+from lockfeed.gui.signals import Signal
 from lockfeed.gui.status import describe
 
-_FRAME_MS = 30
+_POLL_MS = 16
 _FIGURES_S = 0.25  # numbers that change faster cannot be read
 _MOVES = {"sweep", "auto_lock", "tune"}
 
@@ -36,9 +37,9 @@ _MOVES = {"sweep", "auto_lock", "tune"}
 class LivePage(QWidget):
     """Opening only watches. `file` is the rig as the user has it."""
 
-    changed = pyqtSignal()  # `file`
-    reopen_wanted = pyqtSignal()
-    edit_wanted = pyqtSignal()
+    changed = Signal()  # `file`
+    reopen_wanted = Signal()
+    edit_wanted = Signal()
 
     def __init__(self, name: str, opener: Opener, file: RigFile, files: Files) -> None:
         super().__init__()
@@ -59,7 +60,7 @@ class LivePage(QWidget):
         self.timer = QTimer(self)
         self.timer.setTimerType(Qt.TimerType.PreciseTimer)
         self.timer.timeout.connect(self.refresh)
-        self.timer.start(_FRAME_MS)
+        self.timer.start(_POLL_MS)
         self._present()
 
     def _add_buttons(self) -> None:
@@ -76,7 +77,8 @@ class LivePage(QWidget):
         self.stop.setMinimumWidth(130)
         self.stop.setLayout(column(None, row(None, label("F12", "muted"), None), margin=7))
         for action in (self.sweep, self.auto_lock, self.hold, self.resume, self.tune, self.record):
-            action.setMinimumWidth(self.fontMetrics().horizontalAdvance("Stop recording") + 26)
+            widest = "Stop recording" if action is self.record else "Auto lock "
+            action.setMinimumWidth(self.fontMetrics().horizontalAdvance(widest) + 30)
 
     def _lay_out(self) -> None:
         actions = row(self.sweep, self.auto_lock, self.hold, self.resume, self.tune, self.record)
@@ -185,7 +187,7 @@ class LivePage(QWidget):
             )
 
     def _lock_on(self, target: Target) -> None:
-        snapshot, goal = self.link.snapshot, self.link.info and self.link.info.goal
+        snapshot, goal = self.link.snapshot, self.link.info.goal if self.link.info else None
         if not (snapshot and self.sweep.isEnabled()):
             return
         away = (
@@ -209,7 +211,9 @@ class LivePage(QWidget):
     def _propose(self, tuning: Tuning) -> None:
         def apply() -> None:
             if self.settings:
-                self.settings.apply(tuning.file_changes(), lambda error: error and self._complain(error))
+                self.settings.apply(
+                    tuning.file_changes(), lambda error: self._complain(error) if error else None
+                )
 
         assert self.link.info
         amplitudes, widths = (

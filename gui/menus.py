@@ -1,18 +1,19 @@
 """The main window's menus."""
 
-from PyQt6.QtCore import QObject, Qt, pyqtSignal
+from PyQt6.QtCore import QObject, Qt
 from PyQt6.QtGui import QAction, QActionGroup, QKeySequence
 from PyQt6.QtWidgets import QMainWindow, QMenu
 
 from lockfeed.gui.preferences import Preferences
+from lockfeed.gui.signals import Signal
 from lockfeed.gui.theme import CHOICES, apply_theme
 
 
 class Menus(QObject):
-    opening = pyqtSignal()
+    opening = Signal()
 
     def __init__(self, window: QMainWindow, preferences: Preferences) -> None:
-        super().__init__(window)
+        super().__init__(window)  # type: ignore[arg-type, unused-ignore]
         self._preferences = preferences
         file, rig, view = (QMenu(title, window) for title in ("&File", "&Rig", "&View"))
         self.start = self._add(file, "S&tart page")

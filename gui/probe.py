@@ -26,7 +26,8 @@ def _instrument(name: str, table: Mapping[str, Any], folder: Path) -> Instrument
 
 def channel_units(tables: Mapping[str, Any], folder: Path) -> tuple[dict[str, str], dict[str, str]]:
     """The unit of each output, and of each input, of those instruments that are fully described."""
-    outputs, inputs = {}, {}
+    outputs: dict[str, str] = {}
+    inputs: dict[str, str] = {}
     for name, table in tables.items():
         try:
             instrument = _instrument(name, table if isinstance(table, dict) else {}, folder)

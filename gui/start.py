@@ -4,11 +4,11 @@ from collections.abc import Callable, Sequence
 from functools import partial
 from pathlib import Path
 
-from PyQt6.QtCore import pyqtSignal
 from PyQt6.QtWidgets import QPushButton, QWidget
 
 from lockfeed.gui.catalogue import Example
 from lockfeed.gui.panels.widgets import Line, Scroller, button, card, column, holder, label, row, tooltip
+from lockfeed.gui.signals import Signal
 
 
 def _entry(title: str, detail: str, action: Callable[[], object]) -> QPushButton:
@@ -25,11 +25,11 @@ def _entry(title: str, detail: str, action: Callable[[], object]) -> QPushButton
 
 
 class StartPage(QWidget):
-    example_chosen = pyqtSignal(object)  # Example
-    path_chosen = pyqtSignal(object)  # Path
-    new_wanted = pyqtSignal()
-    open_wanted = pyqtSignal()
-    recording_wanted = pyqtSignal()
+    example_chosen = Signal(object)  # Example
+    path_chosen = Signal(object)  # Path
+    new_wanted = Signal()
+    open_wanted = Signal()
+    recording_wanted = Signal()
 
     def __init__(self, examples: Sequence[Example], recent: Sequence[Path]) -> None:
         super().__init__()
@@ -47,14 +47,16 @@ class StartPage(QWidget):
             button("Open a recording…", self.recording_wanted.emit),
             None,
         )
-        recents = self.recent or [label("The rigs that you open will be listed here.", "muted")]
+        recents: Sequence[QWidget] = self.recent or [
+            label("The rigs that you open will be listed here.", "muted")
+        ]
         listed: list[QWidget] = []
         for group in dict.fromkeys(example.group for example in examples):
             listed.append(label(group.upper(), "group"))
             listed += [self.examples[example.name] for example in examples if example.group == group]
         simulated = card(
             label("Try an example", "subtitle"),
-            label("Each runs the real driver against a simulated experiment.", "muted", wrap=True),
+            label("Each runs on a simulated experiment, which you can disturb.", "muted", wrap=True),
             Scroller(holder(column(*listed, None, gap=0))),
             margin=16,
         )

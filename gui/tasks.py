@@ -4,9 +4,10 @@ import threading
 from collections.abc import Callable
 from typing import Any
 
-from PyQt6.QtCore import QObject, QTimer, pyqtSignal
+from PyQt6.QtCore import QObject, QTimer
 
 from lockfeed.controller.errors import LockfeedError
+from lockfeed.gui.signals import Signal
 
 _Job = tuple[Callable[[], Any], Callable[[Any], object]]
 _POLL_MS = 15
@@ -18,10 +19,10 @@ class Task(QObject):
     The thread touches nothing of Qt's, so it may outlive the window. A `vital` job is finished before exit.
     """
 
-    failed = pyqtSignal(object)  # LockfeedError
+    failed = Signal(object)  # LockfeedError
 
     def __init__(self, parent: QObject, *, vital: bool = False) -> None:
-        super().__init__(parent)
+        super().__init__(parent)  # type: ignore[arg-type, unused-ignore]
         self._vital = vital
         self._next: _Job | None = None
         self._outcome: list[tuple[Callable[[Any], object], Any]] = []

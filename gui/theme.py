@@ -50,7 +50,8 @@ _DARK = _Shades(
 
 
 def apply_theme(choice: str) -> None:
-    app, hints = QApplication.instance(), QApplication.styleHints()
+    app: object = QApplication.instance()
+    hints = QApplication.styleHints()
     assert isinstance(app, QApplication)
     system_dark = hints is not None and hints.colorScheme() == Qt.ColorScheme.Dark
     shades = _DARK if choice == "dark" or (choice != "light" and system_dark) else _LIGHT

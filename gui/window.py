@@ -4,7 +4,6 @@ from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 
-from PyQt6.QtCore import pyqtSignal
 from PyQt6.QtGui import QCloseEvent
 from PyQt6.QtWidgets import QMainWindow, QWidget
 
@@ -20,6 +19,7 @@ from lockfeed.gui.menus import Menus
 from lockfeed.gui.panels.banner import Notice
 from lockfeed.gui.panels.widgets import column, holder
 from lockfeed.gui.preferences import Preferences
+from lockfeed.gui.signals import Signal
 from lockfeed.gui.start import StartPage
 
 Step = Callable[[], object]
@@ -28,7 +28,7 @@ Step = Callable[[], object]
 class MainWindow(QMainWindow):
     """Shows one page: the start, the rig form or an open rig. Leaving an open rig parks it first."""
 
-    closed = pyqtSignal()
+    closed = Signal()
 
     def __init__(self, catalogue: Catalogue, preferences: Preferences) -> None:
         super().__init__()
@@ -66,7 +66,7 @@ class MainWindow(QMainWindow):
             menus.browse: self._browse_own,
             menus.picture: self._picture,
             menus.quit: self.close,
-            menus.stop: lambda: self.live and self.live.stop.click(),
+            menus.stop: lambda: self.live.stop.click() if self.live else None,
         }.items():
             action.triggered.connect(lambda _, step=step: step())
         menus.opening.connect(self._update)

@@ -8,7 +8,8 @@ from lockfeed.controller.rig.rig import Rig
 from lockfeed.controller.states import LockState
 from lockfeed.controller.telemetry import Event, EventKind, RunInfo, Samples, Snapshot, Update
 
-_ROWS_PER_S = 5000
+_ROWS_PER_S = 4000
+_LEAST_ROWS = 32  # for each block
 _RAW_PER_S = 32_768
 
 
@@ -88,7 +89,7 @@ class Digest:
 
 
 def _thinned(block: Samples) -> Rows:
-    bins = 64 + int((block.time_s[-1] - block.time_s[0]) * _ROWS_PER_S)
+    bins = max(_LEAST_ROWS, int((block.time_s[-1] - block.time_s[0]) * _ROWS_PER_S))
     if len(block.signal) <= bins:
         columns = np.vstack((block.signal, block.output))
         return Rows(block.time_s, columns, columns)

@@ -21,7 +21,7 @@ from lockfeed.controller.rig.results import Sweep
 from lockfeed.controller.rig.rig import Rig
 from lockfeed.controller.settings.rigfile import RigFile
 
-_FRAME_S = 1 / 30
+_FRAME_S = 0.025
 _POLL_S = 0.1
 _BACKLOG = 300  # frames that may wait for a window that has stopped reading
 _LAST_WORDS_S = 2.0

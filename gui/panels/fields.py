@@ -3,12 +3,13 @@
 from collections.abc import Sequence
 from typing import Any
 
-from PyQt6.QtCore import QEvent, QObject, QSignalBlocker, Qt, pyqtSignal
+from PyQt6.QtCore import QEvent, QObject, QSignalBlocker, Qt
 from PyQt6.QtGui import QKeyEvent
 from PyQt6.QtWidgets import QCheckBox, QLineEdit, QPlainTextEdit, QWidget
 
 from lockfeed.gui.panels.schema import Setting
 from lockfeed.gui.panels.widgets import Choice, label, row, set_role, tooltip
+from lockfeed.gui.signals import Signal
 
 _ENTER = (Qt.Key.Key_Return, Qt.Key.Key_Enter)
 
@@ -16,9 +17,9 @@ _ENTER = (Qt.Key.Key_Return, Qt.Key.Key_Enter)
 class Field(QWidget):
     """`typed` comes with each change, `entered` when the user confirms it. `present` causes neither."""
 
-    typed = pyqtSignal()
-    entered = pyqtSignal()
-    abandoned = pyqtSignal()
+    typed = Signal()
+    entered = Signal()
+    abandoned = Signal()
 
     def __init__(self, setting: Setting, *editors: QWidget) -> None:
         super().__init__()
@@ -27,7 +28,6 @@ class Field(QWidget):
         self.setToolTip(tooltip(setting.help))
         parts = [part for editor in editors for part in (label("to", "muted"), editor)][1:]
         self.setLayout(row(*parts, gap=4))
-        self.setFocusProxy(editors[0])
         for editor in editors:
             editor.setAccessibleName(setting.title)
             editor.installEventFilter(self)

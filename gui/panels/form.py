@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import Any
 
 from pydantic import ValidationError
-from PyQt6.QtCore import Qt, pyqtSignal
+from PyQt6.QtCore import Qt
 from PyQt6.QtWidgets import QGridLayout, QWidget
 
 from lockfeed.controller.settings.rigfile import RigFile
@@ -14,6 +14,7 @@ from lockfeed.controller.settings.validation import Location, problems
 from lockfeed.gui.panels.fields import Field, Pick, make_field
 from lockfeed.gui.panels.schema import Setting
 from lockfeed.gui.panels.widgets import button, column, label, row, set_role, tooltip
+from lockfeed.gui.signals import Signal
 from lockfeed.gui.status import sentence
 
 #: Shown from the start, as are the keys that are required or in the file. The rest wait behind "More".
@@ -46,9 +47,9 @@ def table_at(tables: Any, location: Location) -> Mapping[str, Any]:
 class TableForm(QWidget):
     """It reports what the user does, with the key's location; its owner decides what follows."""
 
-    typed = pyqtSignal(tuple, object)  # location, Field
-    entered = pyqtSignal(tuple, object)
-    abandoned = pyqtSignal(tuple, object)
+    typed = Signal(tuple, object)  # location, Field
+    entered = Signal(tuple, object)
+    abandoned = Signal(tuple, object)
 
     def __init__(
         self,

@@ -3,8 +3,6 @@
 from collections.abc import Callable, Mapping
 from typing import Any
 
-from PyQt6.QtCore import pyqtSignal
-
 from lockfeed.controller.errors import LockfeedError
 from lockfeed.controller.rig.frames import Reply
 from lockfeed.controller.settings.axis import AxisSettings
@@ -18,12 +16,13 @@ from lockfeed.gui.panels.fields import Field
 from lockfeed.gui.panels.form import TableForm, find_problems, table_at
 from lockfeed.gui.panels.schema import settings_of
 from lockfeed.gui.panels.widgets import Scroller, column, holder
+from lockfeed.gui.signals import Signal
 
 Changes = Mapping[Location, object]
 
 
 class SettingsPanel(Scroller):
-    changed = pyqtSignal(object)  # RigFile, once the loop has taken it
+    changed = Signal(object)  # RigFile, once the loop has taken it
 
     def __init__(self, link: Link, info: RunInfo, file: RigFile) -> None:
         super().__init__()

@@ -1,6 +1,7 @@
 """Small parts that all panels are made of."""
 
 from collections.abc import Callable, Mapping
+from html import escape
 from typing import Generic, TypeVar
 
 from PyQt6.QtCore import QSize, Qt
@@ -46,7 +47,7 @@ def label(text: str = "", role: str = "", *, wrap: bool = False) -> QLabel:
 
 def tooltip(text: str) -> str:
     """Plain text, wrapped."""
-    return Qt.convertFromPlainText(text, Qt.WhiteSpaceMode.WhiteSpaceNormal) if text else ""
+    return f"<p>{escape(text)}</p>".replace("\n", "<br>") if text else ""
 
 
 def button(text: str, action: Callable[[], object], tip: str = "", role: str = "") -> QPushButton:

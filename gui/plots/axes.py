@@ -29,6 +29,7 @@ class UnitAxis(pg.AxisItem):  # type: ignore[misc]
         self._upright = side == "left"
         self._blank = True
         super().__init__(side)
+        self.enableAutoSIPrefix(False)
         self.setStyle(tickLength=0, tickTextOffset=5, maxTickLevel=0)
 
     def set_blank(self, blank: bool) -> None:
@@ -86,13 +87,21 @@ class UnitAxis(pg.AxisItem):  # type: ignore[misc]
 
 
 class TimeAxis(UnitAxis):
-    """Seconds at first, then a clock."""
+    """Seconds at first, then a clock. If it is `relative`, zero is now."""
+
+    relative = False
 
     def _step(self, least: float) -> float:
         whole = (step for step in _TIME_STEPS_S if step >= least)
         return _round_step(least) if least < 1 else next(whole, 86400 * _round_step(least / 86400))
 
     def tickStrings(self, values: Sequence[float], scale: float, spacing: float) -> list[str]:
+        if self.relative:
+            size, unit = (60, "min") if spacing >= 60 else (1, "s")
+            return [
+                f"{show_number(value / size)} {unit}" if abs(value) > spacing / 2 else "now"
+                for value in values
+            ]
         if max(values, default=0) < 100 and spacing >= 0.01:
             return [show_steady(value, "", spacing) + " s" for value in values]
         fractions = (show_steady(round(value, 9) % 1, "", spacing)[1:] for value in values)

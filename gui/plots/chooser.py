@@ -1,14 +1,14 @@
 """Chooses the one or two axes that the plots show."""
 
-from PyQt6.QtCore import pyqtSignal
 from PyQt6.QtWidgets import QWidget
 
 from lockfeed.controller.telemetry import AxisInfo, RunInfo
 from lockfeed.gui.panels.widgets import Choice, label, row
+from lockfeed.gui.signals import Signal
 
 
 class AxisChooser(QWidget):
-    changed = pyqtSignal()
+    changed = Signal()
 
     def __init__(self) -> None:
         super().__init__()

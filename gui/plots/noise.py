@@ -61,6 +61,10 @@ class NoisePlots(QTabWidget):
             for axis, c in zip(axes, AXIS_COLOURS, strict=False)
         }
         self.spectrum.name("Detector noise per √Hz", legend)
+        if info.mode == "lockin":  # its readings are demodulated, which puts the dither at 0 Hz
+            self._dither_hz = []
+            dither = show_number(axes[0].dither_hz, "Hz", 3)
+            self.spectrum.name(f"Noise per √Hz of the readings, with a {dither} dither")
         self.spectrum.y_axis.set_unit(info.signal_unit)
         self.allan.name(f"Setpoint of {axes[0].name} while locked, by averaging time")
         self.allan.y_axis.set_unit(axes[0].unit)
@@ -76,8 +80,8 @@ class NoisePlots(QTabWidget):
                 mark.setVisible(index < len(marked))
                 if index < len(marked):
                     mark.setPos(marked[index] + math.log10(harmonic))
-        self.spectrum.explain("" if drawn else "Waiting for a signal that varies…")
-        self.spectrum.fit(_decades(extent([x, marked])), _decades(drawn))
+        self.spectrum.explain("" if drawn else "No spectrum yet.")
+        self.spectrum.fit(_decades(extent([x, marked + math.log10(2)])), _decades(drawn))
 
     def draw_allan(self, allan: Allan) -> None:
         allan = Allan(*(values[allan.deviation > 0] for values in allan))
@@ -86,5 +90,5 @@ class NoisePlots(QTabWidget):
         self.deviation.setData(x, y)
         self._points.setData(x, y)
         self._bars.setData(np.repeat(x, 2), np.where(np.isnan(ends), np.repeat(y, 2), ends), connect="pairs")
-        self.allan.explain("" if len(x) else "Waiting for some time in lock…")
+        self.allan.explain("" if len(x) else "This needs some time in lock.")
         self.allan.fit(_decades(extent([x])), _decades(extent([y, ends])))

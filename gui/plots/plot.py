@@ -9,13 +9,14 @@ from weakref import WeakKeyDictionary
 import numpy as np
 import pyqtgraph as pg
 from numpy.typing import ArrayLike
-from PyQt6.QtCore import QEvent, Qt, pyqtSignal
+from PyQt6.QtCore import QEvent, QRectF, Qt
 from PyQt6.QtGui import QColor, QPalette, QPen
 from PyQt6.QtWidgets import QApplication, QLabel, QLayout, QSizePolicy, QWidget
 
 from lockfeed.gui.panels.widgets import button, column, label, row
 from lockfeed.gui.plots.axes import TimeAxis, UnitAxis
 from lockfeed.gui.quantities import show_number
+from lockfeed.gui.signals import Signal
 
 Range = tuple[float, float]
 _HEADROOM = 0.15
@@ -23,7 +24,7 @@ _HEADROOM = 0.15
 
 def extent(arrays: Iterable[ArrayLike]) -> Range | None:
     """The least and greatest finite value."""
-    values = np.concatenate([np.ravel(array) for array in arrays] or [[]])
+    values = np.concatenate([np.empty(0), *map(np.ravel, arrays)])
     finite = values[np.isfinite(values)]
     return (float(finite.min()), float(finite.max())) if len(finite) else None
 
@@ -38,8 +39,14 @@ def steady(shown: Range, data: Range) -> Range:
     return middle - (0.5 + _HEADROOM) * span, middle + (0.5 + _HEADROOM) * span
 
 
+class _Curve(pg.PlotCurveItem):  # type: ignore[misc]
+    def boundingRect(self) -> QRectF:
+        """The whole view: measuring the data for each frame would cost as much as drawing it."""
+        return self.viewRect() or QRectF()
+
+
 class Plot(QWidget):
-    zoomed = pyqtSignal()
+    zoomed = Signal()
 
     def __init__(self, *, timed: bool = False, log: bool = False) -> None:
         super().__init__()
@@ -106,7 +113,7 @@ class Plot(QWidget):
         return item
 
     def curve(self, colour: str, width: float = 1, smooth: bool = False) -> Any:
-        curve = pg.PlotCurveItem(pen=self.pen(colour, width), connect="finite", antialias=smooth)
+        curve = _Curve(pen=self.pen(colour, width), connect="finite", antialias=smooth)
         # Qt strokes a long, wide path far more slowly than it draws its pieces.
         curve.setSegmentedLineMode("on")
         return self.add(curve)
@@ -119,7 +126,7 @@ class Plot(QWidget):
         return curve
 
     def marks(self, colour: str, symbol: str, size: int, filled: bool = True) -> Any:
-        outline = pg.mkPen("white" if filled else colour, width=1 if filled else 2)
+        outline = self.pen("white") if filled else self.pen(colour, 2)
         brush = pg.mkBrush(colour if filled else None)
         return self.add(
             pg.ScatterPlotItem(symbol=symbol, size=size, pen=outline, brush=brush, antialias=True)
@@ -161,7 +168,9 @@ class Plot(QWidget):
         palette, role = QApplication.palette(), QPalette.ColorRole
         self.canvas.setBackground(paper := palette.color(role.Base))
         for curve, ink in self._pale.items():
-            curve.setPen(self.pen(pg.mkColor(np.mean([ink.getRgb(), paper.getRgb()], axis=0).astype(int))))
+            curve.setPen(
+                self.pen(pg.mkColor(np.dot((0.55, 0.45), [ink.getRgb(), paper.getRgb()]).round().astype(int)))
+            )
         for axis in (self.x_axis, self.y_axis):
             axis.setPen(palette.color(role.Mid))
             axis.setTickPen(palette.color(role.AlternateBase))

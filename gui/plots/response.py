@@ -6,7 +6,8 @@ from typing import Any
 
 import numpy as np
 import pyqtgraph as pg
-from PyQt6.QtCore import QLineF, QPointF, QRectF, Qt, pyqtSignal
+from PyQt6.QtCore import QLineF, QPointF, QRectF, Qt
+from PyQt6.QtWidgets import QGraphicsItem
 
 from lockfeed.controller.rig.results import Sweep
 from lockfeed.controller.states import LockState
@@ -15,6 +16,7 @@ from lockfeed.gui.plots.plot import Plot, Range, extent
 from lockfeed.gui.plots.targets import Target
 from lockfeed.gui.plots.timelines import has_level
 from lockfeed.gui.quantities import show_number, show_steady
+from lockfeed.gui.signals import Signal
 from lockfeed.gui.theme import BLUE, GREEN, ORANGE, RED, TEAL, VIOLET
 from lockfeed.gui.traces import Traces
 
@@ -32,19 +34,20 @@ def _padded(span: Range, below: float, above: float) -> Range:
 class ResponsePlot(Plot):
     """Only a click on a marked peak or dip is a choice, so a stray click or a drag moves nothing."""
 
-    chosen = pyqtSignal(object)  # Target
+    chosen = Signal(object)  # Target
 
     def __init__(self) -> None:
         super().__init__()
         self.image = self.add(pg.ImageItem(colorMap="magma"))
         self.swept = self.curve(TEAL, 2, smooth=True)
+        self.swept.setCacheMode(QGraphicsItem.CacheMode.DeviceCoordinateCache)
         self._scan = self.curve(TEAL, 2)
         self.trail = self.curve(BLUE, 2)
         self._optimum_line = self.rule(GREEN, upright=True, width=1.5)
         self.parabola = self.curve(ORANGE, 3, smooth=True)
-        self._rings = self.marks(VIOLET, "o", 20, filled=False)
-        self.point = self.marks(BLUE, "o", 11)
-        self._optimum_cross = self.marks(GREEN, "+", 13)
+        self._rings = self.marks(VIOLET, "o", 24, filled=False)
+        self._optimum_cross = self.marks(GREEN, "+", 18)
+        self.point = self.marks(BLUE, "o", 10)
         self._limits = [self.rule(RED, upright=upright) for upright in (True, True, False, False)]
         self._label = self.add(pg.TextItem(color="white", fill=pg.mkBrush("#6d3fd1"), ensureInBounds=True))
         for item in (self._label, self._optimum_line, *self._limits):

@@ -4,7 +4,6 @@ from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
-from PyQt6.QtCore import pyqtSignal
 from PyQt6.QtWidgets import QCheckBox, QFrame, QWidget
 
 from lockfeed.controller.analysis.decimation import Envelope
@@ -13,10 +12,12 @@ from lockfeed.controller.telemetry import AxisInfo, RunInfo
 from lockfeed.gui.panels.widgets import Segments, column, row
 from lockfeed.gui.plots.plot import Plot, Range, extent
 from lockfeed.gui.quantities import show_number
+from lockfeed.gui.signals import Signal
 from lockfeed.gui.theme import BLUE, GREEN, ORANGE, RED, TEAL
 from lockfeed.gui.traces import Source
 
 AXIS_COLOURS = (BLUE, ORANGE)
+_GROWTH = 1.03  # the axis of a whole run grows in steps
 _SPANS_S = {"1 s": 1.0, "10 s": 10.0, "1 min": 60.0, "1 h": 3600.0, "All": np.inf}
 
 
@@ -52,9 +53,9 @@ class _Row(Plot):
 class Timelines(QFrame):
     """Follows the latest data until it is dragged or zoomed; a span's button makes it follow again."""
 
-    moved = pyqtSignal()
+    moved = Signal()
 
-    def __init__(self, span_s: float) -> None:
+    def __init__(self, span_s: float, *, live: bool) -> None:
         super().__init__()
         self.setProperty("role", "card")
         self.span_s: float | None = span_s
@@ -65,7 +66,9 @@ class Timelines(QFrame):
         self.whole_range.toggled.connect(self.moved)
         self.rows = [_Row() for _ in range(5)]
         self.rows[1].hide()
-        self.range_s = (0.0, 1.0)
+        self.range_s = self._shown = (0.0, 1.0)
+        self._origin_s = 0.0
+        self._live = live
         for plot in self.rows:
             plot.zoomed.connect(lambda plot=plot: self._browse(plot))
             plot.x_axis.setVisible(plot is self.rows[-1])
@@ -88,13 +91,20 @@ class Timelines(QFrame):
     def _browse(self, leader: Plot) -> None:
         self.span_s = None
         self.spans.select(None)
-        self._show_range(tuple(leader.view.viewRange()[0]))
+        start_s, stop_s = leader.view.viewRange()[0]
+        self._show_range(self._origin_s + start_s, self._origin_s + stop_s)
         self.moved.emit()
 
-    def _show_range(self, range_s: Range) -> None:
-        self.range_s = range_s
-        for plot in self.rows:
-            plot.view.setXRange(*range_s, padding=0)
+    def _show_range(self, start_s: float, stop_s: float, scrolling_s: float | None = None) -> None:
+        """Scrolling moves the data under a still axis of that length: far cheaper than the reverse."""
+        self.range_s, self._origin_s = (start_s, stop_s), stop_s if scrolling_s else 0.0
+        self.rows[-1].x_axis.relative = bool(scrolling_s)
+        if (
+            shown := (-scrolling_s, 0.0) if scrolling_s else self.range_s
+        ) != self._shown or self.span_s is None:
+            self._shown = shown
+            for plot in self.rows:
+                plot.view.setXRange(*shown, padding=0)
 
     def describe(self, info: RunInfo, axes: Sequence[AxisInfo], *, optimum: bool = False) -> None:
         """Label the plots for one or two axes."""
@@ -121,11 +131,12 @@ class Timelines(QFrame):
 
     def query(self, recorded_s: Range) -> Query:
         """Move the view up to the latest time if it follows, and say what to draw in it."""
-        if self.span_s is not None:
-            first_s, last_s = recorded_s
-            span_s = self.span_s if self.span_s < np.inf else max(last_s - first_s, 1)
-            start_s = max(last_s - span_s, first_s)
-            self._show_range((start_s, start_s + span_s))
+        first_s, last_s = recorded_s
+        if self.span_s == np.inf:
+            length_s = max(last_s - first_s, 1)
+            self._show_range(first_s, first_s + _GROWTH ** np.ceil(np.log(length_s) / np.log(_GROWTH)))
+        elif self.span_s:
+            self._show_range(last_s - self.span_s, last_s, self.span_s if self._live else None)
         columns = [name for plot in self.rows for name in plot.curves]
         return Query(columns, self.range_s, max(int(self.rows[0].view.width()), 100))
 
@@ -136,11 +147,11 @@ class Timelines(QFrame):
                 envelope = envelopes[name]
                 thinned = not np.array_equal(envelope.low, envelope.high, equal_nan=True)
                 time_s, values = envelope.line() if thinned else (envelope.time_s, envelope.low)
-                plot.curves[name].setData(time_s, values, connect="finite")
+                plot.curves[name].setData(time_s - self._origin_s, values, connect="finite")
                 shown.append(values)
             if self.whole_range.isChecked():
                 shown.append(np.array(plot.limits))
-            plot.fit(self.range_s, plot.steadied(1, extent(shown)))
+            plot.fit(self._shown, plot.steadied(1, extent(shown)))
 
 
 def _describe_actuator(plot: _Row, axis: AxisInfo, colour: str, optimum: bool) -> None:

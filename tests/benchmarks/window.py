@@ -85,7 +85,7 @@ def frames_per_s(duration_s=10.0):
                 return False
 
         _pump(for_s=SETTLE_S)
-        page.charts.timelines.rows[0].canvas.viewport().installEventFilter(Counter(page))
+        page.charts.timelines.rows[2].canvas.viewport().installEventFilter(Counter(page))
         began_s, used_s = time.monotonic(), time.process_time()
         _pump(for_s=duration_s)
         return len(shown) / (time.monotonic() - began_s), (time.process_time() - used_s) / len(shown)

@@ -57,7 +57,7 @@ def test_sweep_click_hold_jog_and_stop(user, window, bench, qtbot):
     page.tabs.setCurrentWidget(page.settings)
     for form in page.settings.forms.values():
         for field in form.fields.values():
-            field.setFocus()
+            field.editors[0].setFocus()
             user.scroll(field.editors[0], -1)
     let_samples_pass(user, 5)
     assert len(bench.writes) == before
