@@ -28,7 +28,8 @@ _LEVEL_TRIALS = 8
 _MOST_EFFORT = 4
 _REFINEMENTS = 2
 _PLACE_MEMORY = 100  # readings
-# The ratio that gives the dither's size is also bent by the shape: a little on a top, more on a tail.
+# The ratio that gives the dither's size is also bent by the shape: a little on a top, more on a tail,
+# and much more as the steps widen.
 _SHAPE_ERROR_ON_TOP, _SHAPE_ERROR = 0.1, 0.4
 
 
@@ -189,7 +190,8 @@ class Calibration:
             ratio = second.mean * 2 * spacing / rise_v
             sigma = abs(ratio) * math.hypot(second.mean_sigma_v / abs(second.mean), rise_sigma_v / rise_v)
         transfer, error = 4 * abs(ratio) / peak, sigma / abs(ratio)
-        if abs(math.log(transfer)) < math.hypot(_SHAPE_ERROR_ON_TOP if on_top else _SHAPE_ERROR, 4 * error):
+        bent = (_SHAPE_ERROR_ON_TOP if on_top else _SHAPE_ERROR) * max(1.0, spacing / peak) ** 4
+        if abs(math.log(transfer)) < math.hypot(bent, 4 * error):
             transfer = 1.0
         if transfer > 1 and error > _SURE_ERROR and self._failures <= _MOST_EFFORT:
             return  # measure it better before the dither is turned down for it
