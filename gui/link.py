@@ -38,6 +38,7 @@ class Link(QObject):
     described = Signal(object)  # RunInfo
     happened = Signal(object)  # Event
     failed = Signal(object)  # LockfeedError
+    recovered = Signal()  # from `error`
     ended = Signal()
 
     def __init__(self, opener: Opener, parent: QObject | None = None) -> None:
@@ -115,6 +116,8 @@ class Link(QObject):
         if self.info and (frame := self._latest):
             self.recorded = frame.snapshot.recording or self.recorded
             if frame.snapshot.running and not (self.snapshot and self.snapshot.running):
+                if self.error:
+                    self.recovered.emit()
                 self.error = None
             self.snapshot, self.optimum = frame.snapshot, frame.optimum
             if frame.snapshot.running and self.phase in (Phase.STARTING, Phase.COMPILING):

@@ -56,6 +56,7 @@ class LivePage(QWidget):
         link.described.connect(self._describe)
         link.happened.connect(self._log)
         link.failed.connect(self._complain)
+        link.recovered.connect(self.notice.hide)
         self.charts.chosen.connect(self._lock_on)
         self.timer = QTimer(self)
         self.timer.setTimerType(Qt.TimerType.PreciseTimer)
@@ -134,7 +135,7 @@ class LivePage(QWidget):
 
     def _figures(self, info: RunInfo, snapshot: Snapshot) -> dict[str, str]:
         shown = self.charts.chooser.axes
-        figures = {f"Setpoint {axis.name}": show_setpoint(axis, snapshot) for axis in shown}
+        figures = {f"{axis.name} setpoint": show_setpoint(axis, snapshot) for axis in shown}
         if has_level(info) and snapshot.activity != "reconnecting":
             size = abs(snapshot.signal)
             figures["Signal"] = show_steady(snapshot.signal, info.signal_unit, size / 1000)

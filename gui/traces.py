@@ -7,7 +7,7 @@ import numpy as np
 
 from lockfeed.controller.analysis.decimation import Envelope, EnvelopeBuilder
 from lockfeed.controller.rig.frames import UPDATE_FIELDS, Array, Frame, Rows
-from lockfeed.controller.telemetry import RunInfo
+from lockfeed.controller.telemetry import EventKind, RunInfo
 
 _CAPACITY = 48_000
 _DETAIL = 1000  # a stretch that reaches up to now keeps at least this many bins
@@ -143,6 +143,8 @@ class Traces:
                 self._break_updates()
             if activity != self._activity and frame.snapshot.running:
                 self._activity, self.since_s, self._raw_count = activity, self.span_s[1], 0
+            if frame.snapshot.running and any(event.kind is EventKind.STATE for event in frame.events):
+                self._raw_count = 0  # the way to the peak would swamp the spectrum of the lock
 
     def _add_samples(self, rows: Rows, optimum: tuple[float, ...] | None) -> None:
         self._samples.add(rows)
@@ -176,7 +178,7 @@ class Traces:
             return track.overview(index, start_s, stop_s, bins)
 
     def recent_signal(self) -> tuple[Array, Array]:
-        """Times and values of the latest undecimated samples of the present activity."""
+        """Times and values of the latest undecimated samples of the present state."""
         with self._lock:
             time_s, signal = self._raw[:, : self._raw_count].copy()
             return time_s, signal

@@ -5,6 +5,7 @@ import gc
 import queue
 import sys
 import threading
+import time
 import traceback
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor, wait
@@ -21,7 +22,7 @@ from lockfeed.controller.rig.results import Sweep
 from lockfeed.controller.rig.rig import Rig
 from lockfeed.controller.settings.rigfile import RigFile
 
-_FRAME_S = 0.025
+_FRAME_S = (0.019, 0.03)  # the least and the most time between frames
 _POLL_S = 0.1
 _BACKLOG = 300  # frames that may wait for a window that has stopped reading
 _LAST_WORDS_S = 2.0
@@ -73,7 +74,10 @@ class Host:
         self._current = 0
         self._placed = False  # the user has put the axes somewhere in this run, so `start` no longer applies
         self._overtaken_by = -1
-        self._closed = threading.Event()
+        self._closed = False
+        self._due = threading.Event()
+        self._framed_s = 0.0
+        rig.on_update(self._after_update)
         self._pump = threading.Thread(target=self._send_frames, name="lockfeed-frames", daemon=True)
         self._pump.start()
 
@@ -96,7 +100,7 @@ class Host:
         try:
             self._overtake(self._rig.stop, self._jobs)
         finally:
-            self._closed.set()
+            self._closed = True
             self._pump.join()
             self._send_frame()
 
@@ -140,8 +144,16 @@ class Host:
         self._send_frame()  # so that the window never has the reply before its effect
         self._outbox.put(reply)
 
+    def _after_update(self, _: object) -> None:
+        """A frame made right after a sample has given the interpreter back before the next deadline."""
+        if time.perf_counter() - self._framed_s >= _FRAME_S[0]:
+            self._due.set()
+
     def _send_frames(self) -> None:
-        while not self._closed.wait(_FRAME_S):
+        while not self._closed:
+            self._due.wait(_FRAME_S[1])
+            self._framed_s = time.perf_counter()
+            self._due.clear()
             if not self._outbox.clogged:
                 self._send_frame()
 

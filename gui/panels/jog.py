@@ -14,6 +14,7 @@ from lockfeed.gui.quantities import read_number, show_number, show_steady
 from lockfeed.gui.status import sentence
 from lockfeed.gui.theme import BLUE
 
+_SHORT_NAME = 7
 _STEPS = {"0.01 %": 1e-4, "0.1 %": 1e-3, "1 %": 1e-2, "5 %": 5e-2}
 
 
@@ -52,8 +53,9 @@ class AxisJog(QWidget):
         super().__init__()
         self._link, self.axis, self._step = link, axis, step
         self._target = math.nan
-        self._name, self._value = Line("heading"), Line(alignment=Qt.AlignmentFlag.AlignRight)
-        self._name.setText(axis.name)
+        name, self._value = Line("heading"), Line(alignment=Qt.AlignmentFlag.AlignRight)
+        name.setText(axis.name)
+        beside, above = ([name], []) if len(axis.name) <= _SHORT_NAME else ([], [name])
         self._gauge = _Gauge()
         self.down = button("−", lambda: self._nudge(-1), "Stop the dither, and move down a step", "segment")
         self.up = button("+", lambda: self._nudge(1), "Stop the dither, and move up a step", "segment")
@@ -65,9 +67,9 @@ class AxisJog(QWidget):
         self.entry.textEdited.connect(lambda: self._complain(""))
         self.problem = label(role="problem", wrap=True)
         self.problem.hide()
-        line = row(column(row(self._name, self._value), self._gauge, gap=0), self.down, self.up, self.entry)
+        line = row(column(row(*beside, self._value), self._gauge, gap=0), self.down, self.up, self.entry)
         line.setStretch(0, 1)
-        self.setLayout(column(line, self.problem, gap=2))
+        self.setLayout(column(*above, line, self.problem, gap=0))
 
     def present(self, snapshot: Snapshot) -> None:
         low, high = self.axis.limits

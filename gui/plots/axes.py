@@ -7,8 +7,10 @@ import pyqtgraph as pg
 from PyQt6.QtCore import QRectF
 
 from lockfeed.gui.quantities import localised, prefixed, show_duration, show_number, show_steady
+from lockfeed.gui.signals import Signal
 
-_MOST_DIGITS = 6
+LONGEST_LABEL = 11
+_MOST_DIGITS = 5
 _TIME_STEPS_S = (1, 2, 5, 10, 15, 30, 60, 120, 300, 600, 900, 1800, 3600, 7200, 10800, 21600, 43200, 86400)
 _SUPERSCRIPTS = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
 
@@ -20,12 +22,37 @@ def _round_step(least: float) -> float:
     return next(factor * decade for factor in (1, 2, 5, 10) if factor * decade >= least)
 
 
+def _ten_to(exponent: int) -> str:
+    return f"10{str(exponent).translate(_SUPERSCRIPTS)}"
+
+
+def _linear_labels(values: Sequence[float], step: float, unit: str) -> tuple[list[str], str]:
+    """The labels, and a note of what they leave out in order to stay short."""
+    far = max(map(abs, values)) > step * 10**_MOST_DIGITS
+    origin = round(values[0] / (100 * step)) * 100 * step if far else 0.0
+    shifted = [value - origin for value in values]
+    largest = max(step, *map(abs, shifted))
+
+    def written(size: float, suffix: str) -> list[str]:
+        form = f"{'+' * far}z.{max(0, math.ceil(-math.log10(step / size) - 1e-6))}f"
+        return [f"{localised(format(value / size, form))} {suffix}".rstrip() for value in shifted]
+
+    labels, notes = written(*prefixed(largest, unit)), [f"from {show_number(origin, unit, 15)}"] * far
+    if max(map(len, labels)) > LONGEST_LABEL:
+        exponent = 3 * math.floor(math.log10(largest) / 3)
+        labels = written(10.0**exponent, "")
+        notes.insert(0, " ".join(filter(None, ("in", _ten_to(exponent) * bool(exponent), unit))))
+    return labels, ", ".join(notes)
+
+
 class UnitAxis(pg.AxisItem):  # type: ignore[misc]
-    """If the labels would be too long, they count from `origin`, which the plot's heading names."""
+    """Labels that would be too long leave an offset or a unit to `note`, for the plot's heading."""
+
+    noted = Signal()
 
     def __init__(self, side: str) -> None:
         self.unit = ""
-        self.origin = 0.0
+        self.note = ""
         self._upright = side == "left"
         self._blank = True
         super().__init__(side)
@@ -58,31 +85,26 @@ class UnitAxis(pg.AxisItem):  # type: ignore[misc]
         least = (high - low) / count
         step = max(1, math.ceil(least)) if self.logMode else self._step(least)
         ticks = [step * n for n in range(math.ceil(low / step), math.floor(high / step) + 1)]
-        self.origin = 0.0
         if self.logMode and (len(ticks) < 2 or least < 0.3):
             decades = range(math.floor(low), math.ceil(high))
             ticks = [t for d in decades for f in (1, 2, 5) if low <= (t := d + math.log10(f)) <= high]
-        elif ticks and max(abs(low), abs(high)) > step * 10**_MOST_DIGITS:
-            self.origin = round(low / (100 * step)) * 100 * step
         return [(step, ticks)]
 
     def tickStrings(self, values: Sequence[float], scale: float, spacing: float) -> list[str]:
         if self.logMode:
             return [self._power(10**value) for value in values]
-        shifted = [value - self.origin for value in values]
-        size, unit = prefixed(max(map(abs, shifted), default=0), self.unit)
-        sign = "+" if self.origin else ""
-        decimals = max(0, math.ceil(-math.log10(spacing / size) - 1e-6))
-        plain = decimals <= _MOST_DIGITS and spacing / size < 1e6
-        form = f"{sign}z.{decimals}f" if plain else f"{sign}z.{_MOST_DIGITS}g"
-        return [f"{localised(format(value / size, form))} {unit}".rstrip() for value in shifted]
+        labels, note = _linear_labels(values, spacing, self.unit) if values else ([], "")
+        if note != self.note:
+            self.note = note
+            self.noted.emit()
+        return labels
 
     def _power(self, value: float) -> str:
         size, unit = prefixed(value, self.unit)
         if 1e-3 <= value / size < 1e4:
             return f"{show_number(value / size)} {unit}".rstrip()
         factor, exponent = f"{value / size:.0e}".split("e")
-        power = f"10{str(int(exponent)).translate(_SUPERSCRIPTS)} {unit}".rstrip()
+        power = f"{_ten_to(int(exponent))} {unit}".rstrip()
         return power if factor == "1" else f"{factor}·{power}"
 
 
@@ -98,10 +120,7 @@ class TimeAxis(UnitAxis):
     def tickStrings(self, values: Sequence[float], scale: float, spacing: float) -> list[str]:
         if self.relative:
             size, unit = (60, "min") if spacing >= 60 else (1, "s")
-            return [
-                f"{show_number(value / size)} {unit}" if abs(value) > spacing / 2 else "now"
-                for value in values
-            ]
+            return [f"{show_number(value / size)} {unit}" for value in values]
         if max(values, default=0) < 100 and spacing >= 0.01:
             return [show_steady(value, "", spacing) + " s" for value in values]
         fractions = (show_steady(round(value, 9) % 1, "", spacing)[1:] for value in values)

@@ -15,7 +15,6 @@ class AxisChooser(QWidget):
         self.first, self.second = Choice(), Choice()
         self._axes: tuple[AxisInfo, ...] = ()
         for choice in (self.first, self.second):
-            choice.setMinimumContentsLength(8)
             choice.activated.connect(self._on_choice)
         self.setLayout(row(label("Show", "muted"), self.first, label("and", "muted"), self.second))
         self.setToolTip("The axes that are plotted and swept")
@@ -27,6 +26,8 @@ class AxisChooser(QWidget):
             self.first.addItems(names)
             self.second.addItems([*names, "no other"])
             self.second.setCurrentIndex(1)
+            for choice in (self.first, self.second):
+                choice.setMinimumContentsLength(min(max(6, *map(len, names)), 14))
             self.setVisible(len(names) > 1)
         self._axes = info.axes
 

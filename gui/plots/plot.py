@@ -14,8 +14,7 @@ from PyQt6.QtGui import QColor, QPalette, QPen
 from PyQt6.QtWidgets import QApplication, QLabel, QLayout, QSizePolicy, QWidget
 
 from lockfeed.gui.panels.widgets import button, column, label, row
-from lockfeed.gui.plots.axes import TimeAxis, UnitAxis
-from lockfeed.gui.quantities import show_number
+from lockfeed.gui.plots.axes import LONGEST_LABEL, TimeAxis, UnitAxis
 from lockfeed.gui.signals import Signal
 
 Range = tuple[float, float]
@@ -42,7 +41,8 @@ def steady(shown: Range, data: Range) -> Range:
 class _Curve(pg.PlotCurveItem):  # type: ignore[misc]
     def boundingRect(self) -> QRectF:
         """The whole view: measuring the data for each frame would cost as much as drawing it."""
-        return self.viewRect() or QRectF()
+        view = self.getViewBox()
+        return QRectF(view.viewRect()) if isinstance(view, pg.ViewBox) else QRectF()
 
 
 class Plot(QWidget):
@@ -60,14 +60,15 @@ class Plot(QWidget):
         self.canvas.setMinimumSize(200, 44)
         self.canvas.setFocusPolicy(Qt.FocusPolicy.NoFocus)
         self.canvas.getPlotItem().setContentsMargins(0, 7, 14, 5)
-        self.y_axis.setWidth(self.fontMetrics().horizontalAdvance("-0.000 mV/V²"))
+        self.y_axis.setWidth(self.fontMetrics().horizontalAdvance("0" * LONGEST_LABEL))
         for axis in (self.y_axis,) if timed else (self.x_axis, self.y_axis):
+            axis.noted.connect(self._write_heading, Qt.ConnectionType.QueuedConnection)
             axis.setGrid(255)
             axis.logMode = log
             axis.setZValue(-1000)
         self.heading = QLabel()
         self.heading.setSizePolicy(QSizePolicy.Policy.Ignored, QSizePolicy.Policy.Fixed)
-        self._named, self._origins = "", (0.0, 0.0)
+        self._title = self._legend = ""
         self.fit_button = button("Fit", self.refit, "Undo the zoom", "link")
         self.fit_button.hide()
         #: Shown over an empty plot.
@@ -90,13 +91,14 @@ class Plot(QWidget):
             f' &nbsp; <span style="color:{colour}">{symbol}</span>&nbsp;{escape(text)}'
             for text, (symbol, colour) in (legend or {}).items()
         )
-        self._named = f"<b>{escape(title)}</b>{''.join(keys)}"
+        self._title, self._legend = f"<b>{escape(title)}</b>", "".join(keys)
         self._write_heading()
 
     def _write_heading(self) -> None:
         axes = (self.y_axis,) if self._timed else (self.x_axis, self.y_axis)
-        origins = " and ".join(show_number(axis.origin, axis.unit, 15) for axis in axes if axis.origin)
-        self.heading.setText(self._named + (f" &nbsp; <i>from {escape(origins)}</i>" if origins else ""))
+        notes = "; ".join(axis.note for axis in axes if axis.note)
+        self.heading.setText(self._title + (f" <i>{escape(notes)}</i>" if notes else "") + self._legend)
+        self.heading.setToolTip(self.heading.text())  # long names may not fit
 
     def explain(self, hint: str) -> None:
         self.hint.setText(hint)
@@ -144,9 +146,6 @@ class Plot(QWidget):
             for shown, wanted, key in zip(self.view.viewRange(), (x, y), ("xRange", "yRange"), strict=True):
                 if wanted and tuple(shown) != wanted and math.isfinite(wanted[1] - wanted[0]):
                     self.view.setRange(**{key: wanted}, padding=0)
-        if (origins := (self.x_axis.origin, self.y_axis.origin)) != self._origins:
-            self._origins = origins
-            self._write_heading()
 
     def steadied(self, dimension: int, data: Range | None) -> Range | None:
         low, high = self.view.viewRange()[dimension]

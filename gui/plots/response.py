@@ -175,7 +175,7 @@ class ResponsePlot(Plot):
         name, level = self._axes[0].name, snapshot.signal
         x, slope, curvature = snapshot.setpoint[name], snapshot.slope[name], snapshot.curvature[name]
         amplitude = snapshot.amplitude[name]
-        if self._info and not has_level(self._info):
+        if not (snapshot.running and self._info and has_level(self._info)):
             level = float(np.interp(x, *self.swept.getData())) if self._levels else 0.0
         elif math.isfinite(curvature):
             level -= curvature * amplitude**2 / 4  # what the dither takes off the mean

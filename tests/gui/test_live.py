@@ -4,10 +4,12 @@ import numpy as np
 import psutil
 import pytest
 from PyQt6.QtCore import QPoint, QPointF, Qt
+from PyQt6.QtGui import QColor, QImage
 from PyQt6.QtWidgets import QApplication, QLineEdit, QPushButton
 
 from lockfeed.controller import Recording
 from lockfeed.controller.settings.rigfile import RigFile
+from lockfeed.gui.theme import BLUE, TEAL
 
 AMPLITUDE = ("axes", 0, "amplitude")
 LEFT = Qt.MouseButton.LeftButton
@@ -22,6 +24,14 @@ def click_plot(user, x, y):
 
 def setpoint(page):
     return page.link.snapshot.setpoint["piezo"]
+
+
+def width_painted(plot, colour):
+    """The share of a plot's pixel columns in which this colour is really on the screen."""
+    image = plot.canvas.grab().toImage().convertToFormat(QImage.Format.Format_RGB32)
+    pixels = np.frombuffer(image.constBits().asstring(image.sizeInBytes()), np.uint32)
+    inked = (pixels.reshape(image.height(), -1) == QColor(colour).rgb()).any(axis=0)
+    return inked.sum() / plot.view.width()
 
 
 def let_samples_pass(user, count):
@@ -76,6 +86,8 @@ def test_sweep_click_hold_jog_and_stop(user, window, bench, qtbot):
     user.until(lambda: np.isfinite(response.parabola.getData()[1]).all())
     assert 2 * np.polyfit(*response.parabola.getData(), 2)[0] == pytest.approx(-(np.pi**2) / 8, rel=0.25)
     assert timelines.range_s[1] - timelines.range_s[0] == pytest.approx(1)
+    for plot, colour in ((response, TEAL), (timelines.rows[2], TEAL), (timelines.rows[4], BLUE)):
+        user.until(lambda plot=plot, colour=colour: width_painted(plot, colour) > 0.8)
     assert "locked" in page.log.toPlainText()
     assert page.banner.figures["In lock"].startswith("0:0")
 
@@ -245,17 +257,28 @@ def test_hold_and_stop_overtake_a_sweep_and_a_dead_loop_is_an_error(user, window
     assert not page.sweep.isEnabled()
 
 
-def test_an_instrument_that_does_not_answer_leads_back_to_the_form(user, window, bench):
+def test_an_instrument_that_does_not_answer_is_an_error_at_the_start_and_in_a_run(user, window, bench):
     bench.plant.pull_cable(True)
-    RigFile.read(bench.path).edited({("instruments", "bench", "timeout"): 0.05}).save()
+    RigFile.read(bench.path).edited(
+        {("instruments", "bench", "timeout"): 0.3, ("loop", "give_up_after"): 2}
+    ).save()
     window.open_rig(bench.path)
     page = user.sees("ERROR")
     assert "bench" in page.notice.headline.text()
     assert page.notice.detail.text()
+    assert bench.writes == []
+
+    bench.plant.pull_cable(False)
+    user.click(page.resume)
+    user.until(lambda: page.banner.status.word == "LOCKED")
+    assert not page.notice.isVisible()
+    bench.plant.pull_cable(True)
+    user.sees("ERROR")
+    assert "Gave up after 2 s" in page.notice.headline.text()
+    assert "Could not park" in page.notice.headline.text()
     user.press("Edit the rig")
     user.until(lambda: not window.live)
     assert window.page.field(("instruments", "bench", "address")).value() == bench.emulator.address
-    assert bench.writes == []
 
 
 def test_an_example_can_be_disturbed(user, window):
@@ -290,6 +313,17 @@ def test_an_example_can_be_disturbed(user, window):
     for button in page.findChildren(QPushButton):
         if button.isVisible():
             assert button.width() >= button.fontMetrics().size(0, button.text()).width() + 6, button.text()
+
+    # A window that cannot park stays open to say so, until it is closed again.
+    user.click(page.disturb.cable)
+    user.sees("NO LINK")
+    window.close()
+    user.sees("ERROR")
+    user.until(lambda: window.failure)
+    assert window.isVisible()
+    assert "Could not park" in page.notice.headline.text()
+    assert window.failure.exit_status == 3
+    assert window.close()
 
 
 def test_three_axes_on_a_simulated_clock_run_in_real_time_with_a_map(user, window, tmp_path):

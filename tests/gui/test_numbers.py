@@ -58,7 +58,9 @@ def test_axis_labels_are_short_distinct_and_carry_the_unit(qapp):
     assert labels(axis, "V/V", -0.06, 0.06) == ["-50 mV/V", "0 mV/V", "50 mV/V"]
     assert labels(axis, "V", 4.9985, 5.0015) == ["4.999 V", "5.000 V", "5.001 V"]
     assert labels(axis, "Hz", 193.4e12 - 3e6, 193.4e12 + 3e6) == ["-2 MHz", "+0 MHz", "+2 MHz"]
-    assert axis.origin == pytest.approx(193.4e12, abs=1)
+    assert axis.note == "from 193.4 THz"
+    assert labels(axis, "A/Hz^2", -3e-29, 3e-29) == ["-20", "0", "20"]
+    assert axis.note == "in 10⁻³⁰ A/Hz²"
     assert labels(TimeAxis("bottom"), "", 3500, 3900) == ["1:00:00", "1:02:00", "1:04:00"]
     assert labels(TimeAxis("bottom"), "", 3599.4, 3600.6) == ["0:59:59.5", "1:00:00.0", "1:00:00.5"]
 
