@@ -12,7 +12,7 @@ from lockfeed.controller import lock_memory
 from lockfeed.controller.engine_config import EngineConfig
 from lockfeed.controller.errors import DivergenceError, SettingsError
 from lockfeed.controller.frequencies import dither_step
-from lockfeed.controller.kernels import blocks, commands, layout, report, samples
+from lockfeed.controller.kernels import blocks, commands, layout, records, report, samples
 from lockfeed.controller.kernels.jit import load
 from lockfeed.controller.kernels.layout import Memory
 from lockfeed.controller.kernels.status import STATES
@@ -144,9 +144,9 @@ class Engine:
         """Turn the kernels' log into words: ours, or those of the caller whose command it was."""
         status, vocabulary = self._lock["status"], _WORDS[self.config.goal]
         logged = int(status["logged"])
-        for entry in range(max(logged - layout.LOG_LENGTH, 0), logged):
-            state = STATES[status["log_state"][entry % layout.LOG_LENGTH]]
-            reason = Reason(status["log_reason"][entry % layout.LOG_LENGTH])
+        for entry in range(max(logged - records.LOG_LENGTH, 0), logged):
+            state = STATES[status["log_state"][entry % records.LOG_LENGTH]]
+            reason = Reason(status["log_reason"][entry % records.LOG_LENGTH])
             self.state, self.reason = state, words or REASONS[reason][1].format(**vocabulary)
             self._changes.append((self.state, self.reason))
         for notice in Notice:

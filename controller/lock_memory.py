@@ -7,7 +7,7 @@ import numpy as np
 
 from lockfeed.controller.engine_config import METHODS, SOURCES, EngineConfig
 from lockfeed.controller.frequencies import DitherPlan, dither_step, tones
-from lockfeed.controller.kernels import layout
+from lockfeed.controller.kernels import layout, records
 from lockfeed.controller.kernels.blocks import ROW
 from lockfeed.controller.kernels.climb import NARROWEST
 from lockfeed.controller.kernels.layout import Memory
@@ -22,7 +22,7 @@ _HOLD_READINGS = 100
 
 def record_of(memory: Memory) -> Any:
     """The record at the head of a memory, as a view with fields by name."""
-    return memory[: layout.RECORD_WORDS].view(layout.LOCK).reshape(())
+    return memory[: layout.RECORD_WORDS].view(records.LOCK).reshape(())
 
 
 def longest_frame(config: EngineConfig, plan: DitherPlan) -> int:

@@ -9,6 +9,7 @@ import math
 import numpy as np
 from numpy.typing import NDArray
 
+from lockfeed.controller.engine_config import MAX_AXES
 from lockfeed.controller.kernels.basics import buffer
 from lockfeed.controller.kernels.demodulate import SPIKE
 from lockfeed.controller.kernels.dither import advance, empty_window
@@ -17,7 +18,6 @@ from lockfeed.controller.kernels.layout import (
     COUNTS,
     HUGE,
     KEPT,
-    MAX_AXES,
     RESIDUAL,
     WINDOW,
     Memory,

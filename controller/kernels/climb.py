@@ -66,11 +66,11 @@ def weigh_progress(lock: Record) -> None:
     if near or climb.idle == 0:
         climb.anchor_level, climb.anchor_variance = level, variance
     if not lock.watch.armed and (climb.idle == 0 or climb.sides):
-        travelled = 0.0
+        travelled, top = 0.0, climb.best if level < climb.best_level else reading.centre
         for i in range(lock.settings.axes):
             for j in range(lock.settings.axes):
-                first = (reading.centre[i] - climb.origin[i]) / lock.settings.amplitude[i]
-                second = (reading.centre[j] - climb.origin[j]) / lock.settings.amplitude[j]
+                first = (top[i] - climb.origin[i]) / lock.settings.amplitude[i]
+                second = (top[j] - climb.origin[j]) / lock.settings.amplitude[j]
                 travelled += first * shape.metric[i, j] * second
         climb.width = max(climb.width, math.sqrt(abs(travelled) / shape.largest))
 
@@ -99,7 +99,12 @@ def backtrack(lock: Record) -> bool:
         climb.radius, climb.capped = max(gap / 4, 1.0), 0
         return True
     surely = level - 2 * math.sqrt(variance)
-    if lower or gap < 0.45 or surely > climb.best_level - 2 * math.sqrt(climb.best_variance):
+    if (
+        lower
+        or gap < 0.45
+        or lock.status.state == LOCKED
+        or surely > climb.best_level - 2 * math.sqrt(climb.best_variance)
+    ):
         assign(climb.best, reading.centre)
         climb.best_level, climb.best_variance = level, variance
     return False
@@ -150,7 +155,7 @@ def _follow_drift(lock: Record) -> None:
 def _trust_radius(lock: Record) -> float:
     climb, moved = lock.climb, lock.tracker.moved
     length, onward = math.sqrt(dot(moved, moved)), dot(moved, lock.shape.slope) > 0
-    if onward and climb.capped and length > 0.45 * climb.radius:
+    if onward and climb.capped and lock.shape.slope_score > 1 and length > 0.45 * climb.radius:
         climb.radius *= 2
     elif not onward and length > 1.1:
         climb.radius = max(min(climb.radius, length) / 2, 1.0)

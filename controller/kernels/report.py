@@ -2,12 +2,12 @@
 
 import math
 
+from lockfeed.controller.kernels.bank import stiffening
 from lockfeed.controller.kernels.basics import pair
 from lockfeed.controller.kernels.jit import brief_kernel, part
 from lockfeed.controller.kernels.layout import Memory, Record, view
 from lockfeed.controller.kernels.shape import along, cautious_stiffness
 from lockfeed.controller.kernels.status import LOST, SEARCHING
-from lockfeed.controller.kernels.tracker import stiffening
 
 
 @brief_kernel

@@ -3,7 +3,8 @@
 import numpy as np
 
 from lockfeed.controller.kernels.jit import part
-from lockfeed.controller.kernels.layout import LOG_LENGTH, Record
+from lockfeed.controller.kernels.layout import Record
+from lockfeed.controller.kernels.records import LOG_LENGTH
 from lockfeed.controller.states import REASONS, TRANSITIONS, LockState, Notice, Reason
 
 STATES = tuple(LockState)

@@ -155,7 +155,7 @@ def _follow(lock: Record, fresh: bool) -> None:
         return
     if hopeless:
         _give_up(lock)
-    elif not climb.probe and (locked or not (backtrack(lock) or (not arrived and start_probe(lock)))):
+    elif not climb.probe and not backtrack(lock) and (arrived or not start_probe(lock)):
         step_uphill(lock)
     if lock.settings.adaptive:
         adapt_dither(lock)
@@ -213,7 +213,7 @@ def _keep_lock(lock: Record) -> None:
         _begin_again(lock)
         fire(lock, Reason.SUNK)
         return
-    curved = shape.weakest_score > 1
+    curved = shape.weakest_score > 1 and not lock.reading.silent
     if curved and shape.miss < _ASTRAY:
         status.streak, lock.climb.idle = 0, 0.0
         assign(lock.watch.good, lock.reading.centre)

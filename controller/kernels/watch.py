@@ -8,12 +8,12 @@ The other weighs the 2ω signal seen in lock against none at all, and needs no l
 import math
 from enum import IntEnum
 
+from lockfeed.controller.kernels.bank import stiffening
 from lockfeed.controller.kernels.basics import LIKELY, assign, average, clip, distance
 from lockfeed.controller.kernels.jit import part
 from lockfeed.controller.kernels.layout import Record
 from lockfeed.controller.kernels.noise import steady_trend
 from lockfeed.controller.kernels.station import is_level, peak_evidence, read_stiffness, slope_evidence
-from lockfeed.controller.kernels.tracker import stiffening
 
 STRAY_SAMPLES = 300  # in a row, far from the level: ends a lock whose frames are too long to wait for
 _SHIFTED = 8.0  # standard deviations, summed

@@ -77,7 +77,8 @@ def test_a_read_only_install_falls_back_on_other_folders(install, tmp_path):
 def test_kernels_cannot_allocate_or_assume_finite_numbers():
     names = [module.name for module in pkgutil.iter_modules(kernels.__path__) if module.name != "guard"]
     modules = [importlib.import_module(f"{kernels.__name__}.{name}") for name in names]
-    found = [value for module in modules for value in vars(module).values() if hasattr(value, "targetoptions")]
+    values = [value for module in modules for value in vars(module).values()]
+    found = [value for value in values if hasattr(value, "targetoptions")]
     assert len(found) > 100
     for function in found:
         assert function.targetoptions["_nrt"] is False

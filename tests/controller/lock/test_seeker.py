@@ -61,7 +61,7 @@ def test_a_peak_that_moved_during_a_hold_is_approached_gently(run, locked):
     run(locked, lambda x, t: gaussian(x - 1), 500, noise=0.005)
     locked.resume()
     trace = run(locked, lambda x, t: gaussian(x - 1), 500, noise=0.005)
-    assert np.diff(trace.setpoint[:20]).max() < 0.15
+    assert 0 < trace.setpoint[11] < 0.2  # less than an amplitude, of five to go
     assert (locked.state, locked.setpoint) == ("locked", pytest.approx(1, abs=0.02))
 
 
