@@ -90,7 +90,7 @@ class Engine:
 
     def ask(self) -> list[float]:
         """The outputs for the next sample or reading; the same until it is told."""
-        return self.outputs.tolist()  # type: ignore[no-any-return]
+        return self.outputs.tolist()
 
     def tell(self, y: float) -> bool:
         """Give the sample for the last `ask`. One that is not finite is skipped."""

@@ -140,7 +140,7 @@ class EngineConfig:
             raise SettingsError("period and periods are both given", "Keep one of them.")
         for name in ("period", "hold_samples", "block"):
             value = getattr(self, name)
-            if value is not None and (not isinstance(value, Integral) or not 0 <= value < 2**62):
+            if value is not None and (not isinstance(value, Integral) or not 0 <= int(value) < 2**62):
                 raise SettingsError(f"{name} is {value!r}", "Give a whole number of samples.")
 
 

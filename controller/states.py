@@ -66,6 +66,7 @@ class Reason(IntEnum):
     HELD = 18
     RESUMED = 19
     SUNK = 20
+    RETRY = 21
 
 
 # {peak} becomes "peak" or "dip".
@@ -73,6 +74,7 @@ REASONS: dict[Reason, tuple[Trigger, str]] = {
     Reason.RESTARTED: (_T.RESTART, "started"),
     Reason.NEXT_START: (_T.RESTART, "trying the next starting point"),
     Reason.BEST_START: (_T.RESTART, "returning to the best {peak} found"),
+    Reason.RETRY: (_T.RESTART, "the search found nothing: listening for longer where it began"),
     Reason.FOUND: (_T.SIGNAL, "found a signal"),
     Reason.RETURNED: (_T.SIGNAL, "the signal is back"),
     Reason.SETTLED: (_T.SETTLE, "on the {peak}: no slope, and curvature of the right sign"),
@@ -102,6 +104,7 @@ class Notice(IntEnum):
     TURNED = 2
     LAGGING = 3
     SLOWED = 4
+    PLAIN = 5
 
 
 NOTICES: dict[Notice, str] = {
@@ -109,6 +112,8 @@ NOTICES: dict[Notice, str] = {
     'If so, set goal to "{other}".',
     Notice.CURVES_AWAY: "At the limit the signal curves like a {dip}: the {peak} lies well beyond it, or the "
     'detector is inverted. If inverted, set goal to "{other}".',
+    Notice.PLAIN: "The signal levels off with no {peak}: the detector may be saturated or inverted. "
+    'If inverted, set goal to "{other}".',
     Notice.TURNED: "The response to the dither is inverted, as by a delay of half a period. "
     "This is now corrected for; a lower dither frequency would avoid it.",
     Notice.LAGGING: "The response lags the dither by over a quarter of a period, which turns the feedback of "

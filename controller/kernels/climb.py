@@ -20,6 +20,7 @@ GENTLE_RADIUS = 0.5  # after a hold
 _HINT, _EVIDENT = 1.7, 3.2  # standard deviations
 _SILENT_PACE = 10.0  # a frame with no signal and no noise says as much as this many
 _PATIENCE = 40.0  # frames without evidence
+_PLAIN_FRAMES = 150
 _SMALLEST_DITHER = 0.2  # of the amplitude
 _DITHER_PER_SIGMA = 2.5
 
@@ -34,7 +35,7 @@ def begin(lock: Record) -> None:
     climb.anchor_level = math.nan
     climb.best_level, climb.lowest_level, climb.idle = -math.inf, math.inf, 0.0
     climb.capped = climb.sides = climb.probe = climb.rest = 0
-    climb.frames = climb.evident = climb.convex = climb.trough = 0
+    climb.frames = climb.evident = climb.trough = 0
     lock.tracker.started = lock.watch.armed = lock.status.streak = 0
     lock.dither.scale = 1.0
 
@@ -57,7 +58,6 @@ def weigh_progress(lock: Record) -> None:
         assign(climb.anchor, reading.centre)
         climb.idle, climb.evident = 0.0, climb.frames
         if shape.strongest_score < -CLEAR:
-            climb.convex = 1
             climb.trough |= dot(shape.slope, shape.slope) < (0.7 * shape.stiffness[0]) ** 2
     elif level - margin > climb.lowest_level or climb.sides == 2:  # perhaps a flat top, or a weak peak
         climb.idle += (_SILENT_PACE if reading.silent else 1) / (16 if climb.sides == 2 else 6)
@@ -76,11 +76,20 @@ def weigh_progress(lock: Record) -> None:
 
 
 @part
+def on_plain(lock: Record) -> bool:
+    """Whether a clear climb has long since ended on level ground, with no far side."""
+    climb = lock.climb
+    risen = lock.reading.level - climb.lowest_level > 20 * math.sqrt(lock.reading.level_variance)
+    return bool(risen and climb.sides < 2 and climb.idle > 0 and climb.frames > _PLAIN_FRAMES)
+
+
+@part
 def out_of_patience(lock: Record) -> bool:
     """Whether to give up here. Evidence that took long to come earns a long wait."""
     climb = lock.climb
     patience = _PATIENCE * 3.0 ** min(lock.search.returns, 6) + min(climb.evident, 4 * _PATIENCE)
-    return bool(climb.idle > patience and climb.probe == 0)
+    stranded = on_plain(lock) and climb.frames > _PLAIN_FRAMES + 2 * patience
+    return bool((climb.idle > patience or stranded) and climb.probe == 0)
 
 
 @part
@@ -173,8 +182,12 @@ def _plan_step(lock: Record, radius: float) -> None:
     for d in range(axes):
         stiffest = max(stiffest, abs(shape.stiffness[d]) + shape.spread[d])
     for d in range(axes):
-        slope = along(lock, d, 0)[0] + lock.reading.lead * along(lock, d, axes)[0]
-        length = slope / cautious_stiffness(shape, d)
+        slope, variance = along(lock, d, 0)
+        ahead = slope + lock.reading.lead * along(lock, d, axes)[0]
+        # On the way up, an odd shape can pass for drift: that must not overrule a clear slope.
+        if lock.status.state != LOCKED and slope**2 > 4 * variance:
+            ahead = slope * clip(ahead / slope, 0.5, 2.0)
+        length = ahead / cautious_stiffness(shape, d)
         if shape.stiffness[d] < -CLEAR * shape.spread[d] and abs(length) < 1:
             length = 1.0 if length > -1e-3 else -1.0  # off the bottom of a trough, either way
         # The peak is wider along a soft direction, so the region is too.

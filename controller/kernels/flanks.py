@@ -10,6 +10,7 @@ from lockfeed.controller.kernels.basics import CLEAR, LIKELY, assign, clear, cli
 from lockfeed.controller.kernels.jit import part
 from lockfeed.controller.kernels.layout import Record
 from lockfeed.controller.kernels.moves import take_step
+from lockfeed.controller.kernels.noise import level_is_steady
 from lockfeed.controller.kernels.station import level_here, slope_evidence
 
 _PROBE_FRAMES = 3.0  # that a probe should take
@@ -35,7 +36,7 @@ def _fall(lock: Record) -> float:
     level, variance = level_here(lock)
     by_slope = -_slope_along(lock, climb.probe_direction)
     by_level = (climb.top_level - level) / math.sqrt(variance + climb.top_variance)
-    if math.isnan(by_level) or by_slope < -2:
+    if math.isnan(by_level) or by_slope < -2 or not level_is_steady(lock):
         return by_slope
     return max(by_slope, by_level, (by_slope + by_level) / math.sqrt(2))
 
@@ -61,7 +62,7 @@ def note_flanks(lock: Record) -> None:
     elif climb.sides == 0 and level_here(lock)[0] - 3 * math.sqrt(level_here(lock)[1]) > climb.lowest_level:
         for i in range(lock.settings.axes):
             climb.uphill[i] = (lock.reading.centre[i] - climb.lowest[i]) / lock.settings.amplitude[i]
-        climb.sides = dot(climb.uphill, climb.uphill) > 0.9
+        climb.sides = level_is_steady(lock) and dot(climb.uphill, climb.uphill) > 0.9
 
 
 @part
@@ -91,7 +92,7 @@ def start_probe(lock: Record) -> bool:
         return False
     # From d away, a frame shows the slope by d / blur standard deviations, and the level by d² / 2 blur.
     needed = LIKELY * blur / math.sqrt(_PROBE_FRAMES)
-    by_level = not math.isnan(climb.top_level)
+    by_level = level_is_steady(lock) and not math.isnan(climb.top_level)
     length = clip(min(needed, math.sqrt(2 * needed)) if by_level else needed, 1.0, 1.5 * climb.width)
     strength = length / blur * (max(length / 2, 1.0) if by_level else 1.0)
     climb.probe = int(min(3 + (1.5 * LIKELY / strength) ** 2, _LONGEST_PROBE))

@@ -82,7 +82,7 @@ class _PartCompiler(compiler.Compiler):  # type: ignore[misc]
 
     def define_pipelines(self) -> Any:
         library = self.state.library = self.state.targetctx.codegen().create_library("part")
-        finalize = getattr(library, "_finalize_final_module", None)
+        finalize: Any = getattr(library, "_finalize_final_module", None)
 
         def finalize_without_code() -> None:
             module = library._final_module

@@ -111,3 +111,10 @@ def steady_trend(lock: Record) -> float:
     noise = lock.noise
     steady = noise.trend_count >= 6 and noise.trend**2 > 0.5 * noise.trend_square
     return float(noise.trend) if steady else 0.0
+
+
+@part
+def level_is_steady(lock: Record) -> bool:
+    """Whether the noise looks white, so that a change of level can serve as proof of anything."""
+    level, slope = lock.noise.level, lock.noise.slope
+    return bool(level.count > 0 and level.value < 1.5 and (slope.count == 0 or slope.value < 2))

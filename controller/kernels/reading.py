@@ -135,7 +135,7 @@ def _slope_scatter(lock: Record, i: int) -> float:
         if lock.tracker.started:
             for j in range(axes):
                 change -= lock.tracker.merged[2 * axes + pair(i, j)] * (moved if i == j else reading.moved[j])
-        if not math.isnan(change) and (abs(moved) < 0.9 or scatter.count < _SCATTER_KNOWN):
+        if not math.isnan(change) and abs(moved) < _STILL:
             value = change**2 / 2
             if scatter.count >= _SCATTER_KNOWN and scatter.value > 0:
                 value = min(value, 16 * scatter.value)

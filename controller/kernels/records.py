@@ -239,8 +239,7 @@ CLIMB = _record(
     idle=_F,  # frames without evidence
     frames=_I,
     evident=_I,  # the frame of the last evidence
-    convex=_I,  # curvature of the wrong sign has been seen
-    trough=_I,  # and with no slope
+    trough=_I,  # curvature of the wrong sign has been seen, with no slope
 )
 
 WATCH = _record(

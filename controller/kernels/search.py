@@ -111,7 +111,9 @@ def _go_on(lock: Record) -> None:
         if _is_lower(search, search.rim[0]) and _is_lower(search, search.rim[1]):
             _found(lock, search.origin, search.radius / 2)
             return
-        _next_pass(lock)
+        if _next_pass(lock) and not lock.reading.silent:
+            _retry(lock)
+            return
     search.stage = _AT_ORIGIN
     _visit(lock, search.origin)
 
@@ -122,7 +124,8 @@ def _is_lower(search: Record, side: Record) -> bool:
 
 
 @part
-def _next_pass(lock: Record) -> None:
+def _next_pass(lock: Record) -> bool:
+    """True if that ends a lap."""
     search = lock.search
     search.hollow_passes = search.hollow_passes + 1 if search.hollow else 0
     if search.hollow_passes == 2:
@@ -130,5 +133,16 @@ def _next_pass(lock: Record) -> None:
     search.index = search.hollow = search.rim[0].count = search.rim[1].count = 0
     if search.radius >= extent(lock):
         search.lap, search.radius = min(search.lap + 1, LAST_LAP), FIRST_RADIUS
-    else:
-        search.radius = min(search.radius * (3 if lock.settings.axes == 1 else 2), extent(lock))
+        return True
+    search.radius = min(search.radius * (3 if lock.settings.axes == 1 else 2), extent(lock))
+    return False
+
+
+@part
+def _retry(lock: Record) -> None:
+    """A signal too faint for a quick look may be right at the origin. The search goes on if it is not."""
+    move_to(lock, lock.search.origin)
+    begin(lock)
+    lock.climb.width *= 2
+    lock.search.returns = max(lock.search.returns, min(lock.search.lap + 1, 3))
+    fire(lock, Reason.RETRY)

@@ -12,6 +12,7 @@ from lockfeed.controller.kernels.climb import (
     adapt_dither,
     backtrack,
     begin,
+    on_plain,
     out_of_patience,
     step_uphill,
     weigh_progress,
@@ -33,7 +34,6 @@ from lockfeed.controller.kernels.watch import Verdict, arm, inspect, is_back, le
 from lockfeed.controller.states import Notice, Reason
 
 _STREAK = 3  # readings
-_PLAIN_FRAMES = 60  # without evidence, after climbing out of a trough
 _CENTRED = 0.25  # amplitudes from the peak, beyond what noise explains, to gain a lock
 _ASTRAY = 1.0  # and to lose it
 _NO_READINGS = Reason.NO_READINGS.value
@@ -141,8 +141,8 @@ def _follow(lock: Record, fresh: bool) -> None:
     weigh_progress(lock)
     note_flanks(lock)
     arrived = _judge(lock)
-    if climb.trough and climb.sides != 2 and climb.frames - climb.evident > _PLAIN_FRAMES:
-        notify(lock, Notice.INVERTED)
+    if lock.status.state == ACQUIRING and on_plain(lock):
+        notify(lock, Notice.INVERTED if climb.trough else Notice.PLAIN)
     if not lock.tracker.started:
         return
     if not auto:
@@ -229,8 +229,6 @@ def _keep_lock(lock: Record) -> None:
 @part
 def _give_up(lock: Record) -> None:
     climb = lock.climb
-    if climb.convex and lock.station.level.value > climb.lowest_level and climb.sides != 2:
-        notify(lock, Notice.INVERTED)  # climbed out of a trough onto a plain
     if lock.watch.armed:
         lose(lock, Reason.NO_SIGNAL)
     elif lock.settings.search:

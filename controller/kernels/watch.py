@@ -11,7 +11,7 @@ from enum import IntEnum
 from lockfeed.controller.kernels.bank import stiffening
 from lockfeed.controller.kernels.basics import LIKELY, assign, average, clip, distance
 from lockfeed.controller.kernels.jit import part
-from lockfeed.controller.kernels.layout import Record
+from lockfeed.controller.kernels.layout import READINGS, Record
 from lockfeed.controller.kernels.noise import steady_trend
 from lockfeed.controller.kernels.station import is_level, peak_evidence, read_stiffness, slope_evidence
 
@@ -99,7 +99,12 @@ def _weigh_curvature(lock: Record) -> None:
     usual, error = watch.stiffness.value, math.sqrt(watch.stiffness.variance)
     if watch.stiffness.count and usual > 3 * error and not math.isnan(stiffness):
         usual -= error
-        odds = clip(usual * (usual / 2 - stiffness) / variance, -_FADED, 0.55 * _FADED)
+        # Where the odds mount quickly there is time to ask for more, and so for fewer false alarms.
+        frames = (
+            clip(_DOUBT_SAMPLES / lock.dither.block, 2.0, 20.0) if lock.settings.source != READINGS else 2.0
+        )
+        caution = clip(frames * usual**2 / (2 * variance) / _FADED, 1.0, 3.0)
+        odds = clip(usual * (usual / 2 - stiffness) / variance / caution, -_FADED, 0.55 * _FADED)
         watch.fading = clip(watch.fading + odds, 0.0, 1.3 * _FADED)
 
 

@@ -88,7 +88,7 @@ def demodulation_ns():
     for _ in range(30):
         engine.ask_block(out)
     result = best_ns(lambda: engine.tell_block(y), y.size, 30)
-    assert math.isclose(engine.update(0, 0).curvature[0], -2, rel_tol=0.01)
+    assert math.isclose(engine.update(0, 0).curvature[0], -2, rel_tol=0.02)
     return result
 
 

@@ -137,6 +137,19 @@ def test_readings_lock(stated, level, start, sigma):
     assert engine.setpoint == pytest.approx((0,) * len(start), abs=0.02)
 
 
+@pytest.mark.parametrize("start", np.linspace(-1.2, 1.2, 9).tolist())
+def test_a_peak_hardly_wider_than_the_dither_is_not_stepped_away_from(start):
+    engine, visited = lock_in((start,)), []
+    for _ in range(60):
+        u = engine.ask()[0] / 0.3
+        slope, curvature = -2 * u / (1 + u * u) ** 2 / 0.3, (6 * u * u - 2) / (1 + u * u) ** 3 / 0.09
+        engine.tell_reading(NAN, [slope], [curvature], [0.01], [10.0])
+        assert abs(slope) < 0.1 or (engine.ask()[0] - 0.3 * u) * slope >= 0
+        visited.append(engine.ask()[0])
+    assert np.abs(visited).max() < 1.5
+    assert (engine.state, visited[-1]) == ("locked", pytest.approx(0, abs=0.01))
+
+
 @pytest.mark.parametrize("stated", [True, False])
 def test_readings_of_noise_never_lock(stated):
     assert "locked" not in read(lock_in(), 3000, height=0, stated=stated)

@@ -101,6 +101,16 @@ def test_never_locked_without_a_peak(run, options, plant, start, noise):
     assert run(Seeker(start, 0.2, (-6, 6), **options), plant, 20_000, noise).share("locked") == 0
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_never_locked_on_coloured_noise_or_hum(run, seed):
+    white = np.random.default_rng(seed).normal(size=30_000)
+    pink = np.fft.irfft(np.fft.rfft(white) / np.sqrt(np.arange(1, 15_002)))
+    hum = np.sin(2 * np.pi * np.arange(30_000) / (20, 50 / 3, 10)[seed])
+    for signal in (pink / pink.std(), hum):
+        trace = run(Seeker(0.0, 0.2, (-5, 5)), lambda x, t, y=signal: y[t], 30_000, 0.1, seed + 9)
+        assert trace.share("locked") == 0
+
+
 @pytest.mark.parametrize("noise", [0, 0.01, 0.1])
 def test_a_saturated_detector_is_no_peak(run, noise):
     assert run(Seeker(0.0, 0.2, (-6, 6)), lambda x, t: min(x, 1), 20_000, noise).share("locked") < 0.005

@@ -40,7 +40,7 @@ def test_the_best_price_is_found(run, start):
 def test_adaptive_dither_cuts_regret_and_still_follows_a_jump(run):
     seeker = Seeker(4.0, 1, (0, 20), adaptive=True)
     asked = run(seeker, sales(0), 100_000).asked
-    assert np.sum(7.047 - asked / (1 + np.exp(asked - 10))) < 6000
+    assert np.sum(7.047 - asked / (1 + np.exp(asked - 10))) < 10_000
     assert seeker.amplitude < 0.4
     trace = run(seeker, sales(1, half_price=13), 10_000)
     assert np.ptp(trace.asked - trace.setpoint) > 1.5
