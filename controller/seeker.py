@@ -14,6 +14,7 @@ from numpy.typing import ArrayLike
 from lockfeed.controller import seeker_arguments, seeker_file
 from lockfeed.controller.engine import Engine
 from lockfeed.controller.errors import SettingsError
+from lockfeed.controller.files import write_whole
 from lockfeed.controller.states import LockState
 
 PerAxis: TypeAlias = Any  # a float if `start` was a number, else an array
@@ -225,7 +226,7 @@ class Seeker:
 
     def save(self, path: str | PathLike[str]) -> None:
         """Write `to_json()` to a file. An earlier file is replaced only once the new one is complete."""
-        seeker_file.write(path, self.to_json())
+        write_whole(path, self.to_json())
 
     @classmethod
     def restore(cls, path: str | PathLike[str]) -> Self:

@@ -128,22 +128,6 @@ def _tuples(value: Any) -> Any:
     return float(value) if value in ("inf", "-inf") else value
 
 
-def write(path: str | os.PathLike[str], text: str) -> None:
-    partial = Path(f"{os.fspath(path)}.{os.getpid()}.partial")
-    try:
-        with partial.open("w", encoding="utf-8") as file:
-            file.write(text)
-            file.flush()
-            os.fsync(file.fileno())
-        partial.replace(path)
-    except OSError as error:
-        if partial.exists():
-            partial.unlink()
-        raise SettingsError(
-            f"Cannot write {path}: {error.strerror}", "Check the folder and the disk."
-        ) from None
-
-
 def read(path: str | os.PathLike[str]) -> bytes:
     try:
         if os.path.getsize(path) > _LARGEST_FILE:

@@ -32,7 +32,7 @@ def begin(lock: Record) -> None:
     assign(climb.origin, lock.dither.target)
     assign(climb.anchor, lock.dither.target)
     climb.width, climb.radius = NARROWEST, GENTLE_RADIUS if climb.gentle else NARROWEST
-    climb.anchor_level = math.nan
+    climb.anchor_level, climb.patience = math.nan, _PATIENCE
     climb.best_level, climb.lowest_level, climb.idle = -math.inf, math.inf, 0.0
     climb.capped = climb.sides = climb.probe = climb.rest = 0
     climb.frames = climb.evident = climb.trough = 0
@@ -87,7 +87,7 @@ def on_plain(lock: Record) -> bool:
 def out_of_patience(lock: Record) -> bool:
     """Whether to give up here. Evidence that took long to come earns a long wait."""
     climb = lock.climb
-    patience = _PATIENCE * 3.0 ** min(lock.search.returns, 6) + min(climb.evident, 4 * _PATIENCE)
+    patience = climb.patience + min(climb.evident, 4 * _PATIENCE)
     stranded = on_plain(lock) and climb.frames > _PLAIN_FRAMES + 2 * patience
     return bool((climb.idle > patience or stranded) and climb.probe == 0)
 

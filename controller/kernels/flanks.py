@@ -42,12 +42,22 @@ def _fall(lock: Record) -> float:
 
 
 @part
+def _caution(lock: Record) -> float:
+    """Extra standard deviations to ask of a flank, since coloured noise can linger like one."""
+    ratio = lock.noise.slope
+    if 0 < ratio.count < 16 and ratio.value > 2.5:
+        return math.inf  # its size is not yet known
+    return 0.0 if level_is_steady(lock) or math.isnan(lock.reading.level) else 1.0
+
+
+@part
 def note_flanks(lock: Record) -> None:
     """Count the sides from which the slope has clearly pointed here, and end a probe that has seen one."""
     climb = lock.climb
+    caution = _caution(lock)
     if climb.probe:
         climb.probe -= 1
-        if _fall(lock) > (LIKELY if climb.sides else 4.0):
+        if _fall(lock) - caution > (LIKELY if climb.sides else 4.0):
             for i in range(lock.settings.axes):
                 climb.uphill[i] = -climb.probe_direction[i]
             climb.sides = min(climb.sides + 1, 2)
@@ -55,7 +65,7 @@ def note_flanks(lock: Record) -> None:
             climb.rest *= climb.sides == 2
         elif _fall(lock) < -1.5:
             climb.probe = 0  # still uphill
-    elif slope_evidence(lock) > CLEAR and climb.sides < 2:
+    elif slope_evidence(lock) - caution > CLEAR and climb.sides < 2:
         climb.sides = 2 if climb.sides and _slope_along(lock, climb.uphill) < -CLEAR else 1
         for i in range(lock.settings.axes):
             climb.uphill[i] = lock.station.slope[i].value if lock.station.slope[i].count else 0.0

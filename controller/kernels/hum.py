@@ -7,7 +7,7 @@ true change of slope cannot be predicted from the past, and so is left alone.
 
 from lockfeed.controller.kernels.basics import dot, pair
 from lockfeed.controller.kernels.jit import part
-from lockfeed.controller.kernels.layout import TINY, Record
+from lockfeed.controller.kernels.layout import Record
 
 _MEMORY = 200.0  # frames
 _LEAST_SHARE = 0.3  # of the variance, that the regression must explain to be used
@@ -25,7 +25,7 @@ def cancel_hum(lock: Record, i: int, quadrature: float) -> None:
     )
     hum.run = hum.run + 1 if steady else 0
     raw = reading.slope[i]
-    if hum.count > 8 and reading.elapsed == 1:
+    if hum.count > 8 and hum.run > 2:
         power = 1.001 * hum.power
         determinant = power**2 - hum.overlap**2
         first = (power * hum.first - hum.overlap * hum.second) / determinant
@@ -34,11 +34,13 @@ def cancel_hum(lock: Record, i: int, quadrature: float) -> None:
         if share > max(_LEAST_SHARE, 12 / (hum.count + 8)):
             reading.slope[i] -= first * hum.last + second * hum.before
             left = hum.total * max(1 - share, 2 / hum.count)
-            reading.slope_variance[i] = min(reading.slope_variance[i], max(left, TINY))
+            reading.slope_variance[i] = min(
+                reading.slope_variance[i], max(left, reading.slope_variance[i] / 16)
+            )
     if hum.run > 2 and lock.tracker.started:
         _learn(hum, raw - _expected(lock, i))
     # A steady part would let the regression explain away a true slope.
-    share = 0.3 if hum.run else 1.0
+    share = 0.3 if hum.count and not reading.disturbed else 1.0
     hum.mean = (1 - share) * hum.mean + share * quadrature
     hum.before, hum.last = hum.last, quadrature - hum.mean
 

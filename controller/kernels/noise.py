@@ -38,6 +38,7 @@ def sample_variance(lock: Record) -> float:
     value = limit if reading.disturbed else fit.variance
     share = fit.freedom / noise.freedom
     noise.variance = (1 - share) * noise.variance + share * value
+    reading.silent &= 100 * fit.variance > noise.variance  # else it is a lull between rare counts
     reading.loudness = 1.0 if reading.disturbed else fit.variance / noise.variance
     if reading.disturbed:
         return float(fit.variance)
@@ -65,9 +66,8 @@ def learn_ratio(ratio: Record, observed: float) -> None:
 @part
 def colour(ratio: Record) -> float:
     """The learnt ratio, or 1 while chance could explain it."""
-    if ratio.count == 0 or 0.5 < ratio.value < 1 or ratio.count * (ratio.value - 1) ** 2 < 12 * ratio.value:
-        return 1.0
-    return float(ratio.value)
+    significant = ratio.value > 2.5 or ratio.count * (ratio.value - 1) ** 2 > 12 * ratio.value
+    return float(ratio.value) if ratio.count and significant and not 0.5 < ratio.value < 1 else 1.0
 
 
 @part

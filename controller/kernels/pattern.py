@@ -14,7 +14,7 @@ from lockfeed.controller.kernels.layout import Record
 
 FIRST_RADIUS = 9.0  # amplitudes
 LAST_LAP = 6
-_UNBOUNDED = 128.0  # amplitudes that the first lap covers of an axis with no limit
+_UNBOUNDED = 240.0  # amplitudes that the first lap covers of an axis with no limit
 _STRIDES = np.sqrt([2.0, 3, 5, 7, 11, 13, 17, 19]) % 1
 
 

@@ -15,6 +15,7 @@ from lockfeed.controller.kernels.status import LOCKED, notify
 from lockfeed.controller.states import Notice
 
 _USUAL = 0.3 * math.pi  # the middle of the half turn taken first: from 36° of lead to 144° of lag
+_USUAL_AT_2 = 0.55  # likewise at 2ω, where the other half would mean a dip
 _STRONG = 25.0  # squared signal to noise at which a phasor counts
 _TRUSTED = 400.0  # and beyond which it counts no more, so that no one frame decides
 _SLOW = 0.9  # radians of lag at which a longer period gains signal
@@ -36,6 +37,8 @@ def _gather(phasor: Record, real: float, imag: float, variance: float) -> bool:
     repeated = across < (0.05 + 5 / max(weight, 1.0)) * power * (phasor.last_real**2 + phasor.last_imag**2)
     counts = strong and (repeated or weight == _TRUSTED)
     if strong:
+        if not counts and (phasor.last_real or phasor.last_imag):
+            phasor.weight += weight / 3  # a direction that strays counts against the line
         phasor.last_real, phasor.last_imag = phasor.real, phasor.imag
     if counts:
         keep = 1 - weight / (4 * _TRUSTED)
@@ -75,15 +78,18 @@ def learn_lag(lock: Record, i: int, variance: float, variance2: float) -> None:
     if not news:
         return
     near = phase.guide[i] or max(_USUAL, phase.lag[0] * cycles[i] / cycles[0] - 0.4 if i else 0.0)
+    if phase.lag[i] > math.pi / 2:
+        near = phase.lag[i]  # noise must not carry it over the end of the usual half
     if phase.first[i].weight or phase.guide[i]:
         lag = _angle(phase.first[i], near, 0.0) if phase.first[i].weight else phase.lag[i]
         phase.lag2[i] = _angle(phase.second[i], 2 * lag, 2 * lag)
     else:  # on the peak from the start, only 2ω shows the lag
-        phase.lag2[i] = _angle(phase.second[i], _USUAL, 2 * phase.lag[i])
+        phase.lag2[i] = _angle(phase.second[i], _USUAL_AT_2, 2 * phase.lag[i])
         lag = max(phase.lag2[i] / 2, 0.0)
     if abs(lag - phase.lag[i]) > 0.6:
         lock.tracker.started = lock.station.frames = lock.climb.sides = lock.noise.slope.count = 0
         lock.noise.quadrature[0, i] = phase.level_before = math.nan
+        lock.watch.armed &= lock.status.state == LOCKED
     phase.lag[i] = lag
     _allow_for_lag(lock)
 

@@ -61,10 +61,10 @@ def read_window(lock: Record) -> None:
     second = white if reading.disturbed else white * colour(lock.noise.curvature)
     reading.askew = 0
     for i in range(lock.settings.axes):
-        if not reading.disturbed:
-            # Transients may have inflated the running noise: a frame that is clean counts as clean.
+        if not reading.disturbed and (reading.rested or lock.dither.settle):
+            # An unknown lag makes transients that pass for noise, so believe only part of that.
             clean = min(3 * reading.loudness, 1.0)
-            learn_lag(lock, i, clean * max(first, white), clean * max(second, white))
+            learn_lag(lock, i, clean * math.sqrt(max(first, white) * white), clean * max(second, white))
         in_phase, quadrature = _turned(fit, i, lock.phase.lag[i])
         learn_quadrature(lock, 0, i, quadrature, white + (0.03 * in_phase) ** 2)
         reading.askew |= quadrature**2 > _ASKEW**2 * max(first, white) + (0.4 * in_phase) ** 2

@@ -53,6 +53,7 @@ def _found(lock: Record, position: Vector, width: float) -> None:
     if width > 0:
         lock.climb.width = max(lock.climb.width, width)
         lock.search.returns += 1
+        lock.climb.patience *= 3.0 ** min(lock.search.returns, 6)
         lock.search.active = 0
     fire(lock, Reason.FOUND)
 
@@ -144,5 +145,5 @@ def _retry(lock: Record) -> None:
     move_to(lock, lock.search.origin)
     begin(lock)
     lock.climb.width *= 2
-    lock.search.returns = max(lock.search.returns, min(lock.search.lap + 1, 3))
+    lock.climb.patience *= 3.0 ** min(lock.search.lap, 3)
     fire(lock, Reason.RETRY)

@@ -223,6 +223,7 @@ def _keep_lock(lock: Record) -> None:
     status.streak += 1
     if status.streak >= _STREAK:
         lock.climb.sides = 0
+        lock.watch.armed &= shape.weakest_score > -2  # a trough is a signal, so this is no loss
         fire(lock, Reason.MOVED if shape.slope_score > LIKELY else Reason.UNCURVED)
 
 
