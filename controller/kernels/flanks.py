@@ -12,6 +12,7 @@ from lockfeed.controller.kernels.layout import Record
 from lockfeed.controller.kernels.moves import take_step
 from lockfeed.controller.kernels.noise import level_is_steady
 from lockfeed.controller.kernels.station import level_here, slope_evidence
+from lockfeed.controller.kernels.status import LOCKED
 
 _PROBE_FRAMES = 3.0  # that a probe should take
 _LONGEST_PROBE = 400.0
@@ -55,6 +56,8 @@ def note_flanks(lock: Record) -> None:
     """Count the sides from which the slope has clearly pointed here, and end a probe that has seen one."""
     climb = lock.climb
     caution = _caution(lock)
+    if caution == math.inf and lock.status.state != LOCKED:
+        climb.sides = 0  # what was seen so far was judged against too little noise
     if climb.probe:
         climb.probe -= 1
         if _fall(lock) - caution > (LIKELY if climb.sides else 4.0):

@@ -78,13 +78,16 @@ def learn_lag(lock: Record, i: int, variance: float, variance2: float) -> None:
     if not news:
         return
     near = phase.guide[i] or max(_USUAL, phase.lag[0] * cycles[i] / cycles[0] - 0.4 if i else 0.0)
-    if phase.lag[i] > math.pi / 2:
+    if math.pi / 2 < phase.lag[i] < 1.5 * math.pi:
         near = phase.lag[i]  # noise must not carry it over the end of the usual half
-    if phase.first[i].weight or phase.guide[i]:
-        lag = _angle(phase.first[i], near, 0.0) if phase.first[i].weight else phase.lag[i]
+    if phase.first[i].weight:
+        lag = _angle(phase.first[i], near, 0.0)
         phase.lag2[i] = _angle(phase.second[i], 2 * lag, 2 * lag)
     else:  # on the peak from the start, only 2ω shows the lag
-        phase.lag2[i] = _angle(phase.second[i], _USUAL_AT_2, 2 * phase.lag[i])
+        near = 2 * phase.guide[i] or _USUAL_AT_2
+        if phase.guide[i] == math.pi:  # known only to be turned round, which less than half a period does too
+            near -= 1.25
+        phase.lag2[i] = _angle(phase.second[i], near, 2 * phase.lag[i])
         lag = max(phase.lag2[i] / 2, 0.0)
     if abs(lag - phase.lag[i]) > 0.6:
         lock.tracker.started = lock.station.frames = lock.climb.sides = lock.noise.slope.count = 0

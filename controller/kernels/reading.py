@@ -22,6 +22,7 @@ from lockfeed.controller.kernels.noise import (
     steady_trend,
 )
 from lockfeed.controller.kernels.phase import learn_lag, note_step
+from lockfeed.controller.kernels.status import SEARCHING
 
 _STILL = 0.3  # amplitudes; a smaller move leaves the actuator as good as at rest
 _ASKEW = 3.0  # standard deviations
@@ -61,10 +62,7 @@ def read_window(lock: Record) -> None:
     second = white if reading.disturbed else white * colour(lock.noise.curvature)
     reading.askew = 0
     for i in range(lock.settings.axes):
-        if not reading.disturbed and (reading.rested or lock.dither.settle):
-            # An unknown lag makes transients that pass for noise, so believe only part of that.
-            clean = min(3 * reading.loudness, 1.0)
-            learn_lag(lock, i, clean * math.sqrt(max(first, white) * white), clean * max(second, white))
+        _read_lag(lock, i, white, max(first, white), max(second, white))
         in_phase, quadrature = _turned(fit, i, lock.phase.lag[i])
         learn_quadrature(lock, 0, i, quadrature, white + (0.03 * in_phase) ** 2)
         reading.askew |= quadrature**2 > _ASKEW**2 * max(first, white) + (0.4 * in_phase) ** 2
@@ -77,6 +75,18 @@ def read_window(lock: Record) -> None:
     reading.roughness = 24 * math.sqrt(2 * max(fit.variance, lock.noise.variance)) / reading.scale**3
     reading.level_change, reading.level = fit.mean - reading.level, fit.mean
     learn_level(lock, white / 2)
+
+
+@part
+def _read_lag(lock: Record, i: int, white: float, first: float, second: float) -> None:
+    reading = lock.reading
+    if reading.disturbed or not (reading.rested or lock.dither.settle) or lock.status.state == SEARCHING:
+        return
+    # An unknown lag makes transients that pass for noise: believe only part of it until it has lasted.
+    if lock.noise.slope.count < 40:
+        first = math.sqrt(first * white)
+    clean = min(3 * reading.loudness, 1.0)
+    learn_lag(lock, i, clean * first, clean * second)
 
 
 @part
