@@ -1,5 +1,6 @@
 """Runs the window as a program: start-up, signals, stray exceptions and `--screenshot`."""
 
+import math
 import os
 import signal
 import sys
@@ -78,7 +79,8 @@ class _Photographer:
             return False
         if self._deadline_s is None:
             self._deadline_s = time.monotonic() + _LOCK_TIMEOUT_S
-            page.auto_lock.click() if self._sweep else link.send("resume")
+            page.charts.timelines.follow(math.inf)
+            (page.auto_lock if self._sweep else page.resume).click()
         late = time.monotonic() > self._deadline_s
         if late and not snapshot.time_in_lock_s:
             save_picture(self._window, self._path, for_print=False)

@@ -20,7 +20,7 @@ from lockfeed.controller.telemetry import Event, EventKind
 from lockfeed.gui.dialogs import Files, save_picture
 from lockfeed.gui.panels.banner import Notice
 from lockfeed.gui.panels.events import MOST_EVENTS, EventLog
-from lockfeed.gui.panels.widgets import GAP, Line, button, card, column, label, row, splitter
+from lockfeed.gui.panels.widgets import GAP, Line, button, card, column, fit_to_screen, label, row, splitter
 from lockfeed.gui.plots.chooser import AxisChooser
 from lockfeed.gui.plots.noise import NoisePlots
 from lockfeed.gui.plots.plot import Range
@@ -111,7 +111,7 @@ class RecordingWindow(QWidget):
         layout = column(header, self.notice, self._body, margin=GAP + 2)
         layout.setStretch(2, 1)
         self.setLayout(layout)
-        self.resize(1200, 660)
+        fit_to_screen(self, 1200, 720)
         self._preferences.restore_layout(self)
 
     def _relabel(self) -> None:

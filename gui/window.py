@@ -17,7 +17,7 @@ from lockfeed.gui.link import Phase
 from lockfeed.gui.live import LivePage
 from lockfeed.gui.menus import Menus
 from lockfeed.gui.panels.banner import Notice
-from lockfeed.gui.panels.widgets import column, holder
+from lockfeed.gui.panels.widgets import column, fit_to_screen, holder
 from lockfeed.gui.preferences import Preferences
 from lockfeed.gui.signals import Signal
 from lockfeed.gui.start import StartPage
@@ -48,7 +48,7 @@ class MainWindow(QMainWindow):
         self.setCentralWidget(holder(self._column))
         self.menus = Menus(self, preferences)
         self._connect_menus()
-        self.resize(1366, 740)
+        fit_to_screen(self, 1500, 860)
         preferences.restore_layout(self)
         self._show_start()
 
@@ -65,7 +65,7 @@ class MainWindow(QMainWindow):
             menus.recording: self._choose_recording,
             menus.browse: self._browse_own,
             menus.picture: self._picture,
-            menus.quit: self.close,
+            menus.quit: lambda: self._confirm_parking(self.close),
             menus.stop: lambda: self.live.stop.click() if self.live else None,
         }.items():
             action.triggered.connect(lambda _, step=step: step())

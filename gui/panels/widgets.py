@@ -36,6 +36,12 @@ def set_role(widget: QWidget, role: str) -> None:
         style.polish(widget)
 
 
+def fit_to_screen(window: QWidget, width: int, height: int) -> None:
+    """This size, or as much of it as the screen has room for beside a frame."""
+    screen, size = window.screen(), QSize(width, height)
+    window.resize(size.boundedTo(screen.availableSize() - QSize(8, 40)) if screen else size)
+
+
 def label(text: str = "", role: str = "", *, wrap: bool = False) -> QLabel:
     """Always plain text: names and replies from a file or an instrument are never markup."""
     widget = QLabel(text)

@@ -193,17 +193,22 @@ def preferences(tmp_path):
 
 
 @pytest.fixture
-def window(qtbot, _themed, preferences):
+def window(qtbot, _themed, preferences, monkeypatch):
+    from PyQt6.QtCore import QCoreApplication, QEvent
+
     from lockfeed.cli.window import catalogue
     from lockfeed.gui.window import MainWindow
 
+    monkeypatch.setattr("lockfeed.gui.live._POLL_MS", 80)  # drawing is most of these tests' cost
     window = MainWindow(catalogue(), preferences)
     window.resize(1366, 700)  # what a 1366x768 screen leaves beside its task bar and the title
     window.show()
     yield window
     window.quit()
     qtbot.waitUntil(lambda: not window.isVisible(), timeout=PATIENCE_MS)
-    window.deleteLater()
+    for widget in (window, *window.recordings):
+        widget.deleteLater()
+    QCoreApplication.sendPostedEvents(None, QEvent.Type.DeferredDelete)
 
 
 @pytest.fixture

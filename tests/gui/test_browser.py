@@ -64,4 +64,4 @@ def test_export_takes_the_time_in_view_and_never_overwrites(user, browser, run, 
 
     user.click(browser.picture)
     user.name_file(tmp_path / "plots.png", browser)
-    assert QImage(str(tmp_path / "plots.png")).width() > 2000
+    assert QImage(str(tmp_path / "plots.png")).width() > 1.9 * browser.width()

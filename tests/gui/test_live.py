@@ -306,7 +306,8 @@ def test_an_example_can_be_disturbed(user, window):
     user.until(lambda: np.std(page.link.traces.recent_signal()[1][-200:]) > 0.03)
     user.click(page.disturb.noise.buttons["×1"])
     user.click(page.disturb.drift.buttons["++"])
-    user.until(lambda: page.link.optimum[0] > 7.5)
+    start = page.link.optimum[0]
+    user.until(lambda: page.link.optimum[0] > start + 0.4)
 
     assert window.size().width() <= 1366
     assert window.size().height() <= 700

@@ -49,6 +49,7 @@ def test_showing():
 
 def labels(axis, unit, low, high):
     axis.set_unit(unit)
+    axis.set_blank(False)
     ((step, ticks),) = axis.tickValues(low, high, 200)
     return axis.tickStrings(ticks, 1, step)
 
