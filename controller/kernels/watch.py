@@ -16,7 +16,7 @@ from lockfeed.controller.kernels.noise import steady_trend
 from lockfeed.controller.kernels.station import is_level, peak_evidence, read_stiffness, slope_evidence
 
 STRAY_SAMPLES = 300  # in a row, far from the level: ends a lock whose frames are too long to wait for
-_SHIFTED = 8.0  # standard deviations, summed
+_SUSPECT, _SHIFTED = 2.0, 8.0  # standard deviations, summed
 _FADED = 9.0  # log odds
 _DOUBT_SAMPLES = 240
 _PRESENT = 5.0  # log odds
@@ -53,6 +53,9 @@ def learn_signal(lock: Record) -> None:
     average(watch.stiffness, stiffness, variance, 4 * memory)
     watch.allowance = 1.5 * lock.shape.largest  # what a miss of under two amplitudes costs
     if math.isnan(reading.level):
+        return
+    if watch.shift > _SUSPECT:  # learning now would explain a step away before it is proved
+        watch.fresh = 1
         return
     if watch.count == 0:
         watch.level, watch.trend, watch.scatter = reading.level, 0.0, 3 * reading.level_variance

@@ -4,6 +4,7 @@ import copy
 import json
 import math
 import pickle
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -192,6 +193,14 @@ def test_a_restored_seeker_continues_exactly(run, tmp_path, options):
         assert (found.asked == expected.asked).all()
     assert revived.to_json() == steady.to_json()
     assert [path.name for path in tmp_path.iterdir()] == ["seeker.json"]
+
+
+def test_a_seeker_saved_in_version_1_still_restores(run):
+    seeker = Seeker.restore(Path(__file__).parents[2] / "fixtures" / "seeker-v1.json")
+    assert (seeker.samples, seeker.state) == (1005, "locked")
+    trace = run(seeker, gaussian, 1000, noise=0.01)
+    assert trace.share("locked") == 1
+    assert np.abs(trace.setpoint).max() < 0.02
 
 
 def test_the_json_is_strict_and_small_and_copies_work(locked):

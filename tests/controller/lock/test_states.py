@@ -147,6 +147,14 @@ def test_a_blocked_beam_is_noticed_waited_for_and_relocked(run, noise, goal, pla
     assert back.share("searching") == 0
 
 
+@pytest.mark.parametrize("seed", range(6))
+def test_a_blocked_beam_that_deepens_a_dip_by_little_more_than_the_noise_is_noticed(run, seed):
+    seeker = Seeker(-1.0, 0.2, (-5, 5), goal="min")
+    run(seeker, lambda x, t: 1 - 0.8 * gaussian(x), 5000, 0.15, seed)
+    assert seeker.state == "locked"
+    assert run(seeker, lambda x, t: 0.0, 1500, 0.15, seed + 9).share("locked", 500) == 0
+
+
 @pytest.mark.parametrize("options", METHODS, ids=str)
 def test_a_loss_that_leaves_the_level_alone_is_noticed(run, options):
     seeker = Seeker(0.0, 0.2, **options)
