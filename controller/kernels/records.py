@@ -249,6 +249,7 @@ WATCH = _record(
     proved=_V,  # where the peak was last proved, and the level then
     proved_level=_F,
     level=_F,
+    mean=_F,  # over a longer time
     trend=_F,  # per update
     fresh=_I,  # the trend was learnt from the reading before
     scatter=_F,

@@ -55,7 +55,7 @@ def learn_signal(lock: Record) -> None:
     if math.isnan(reading.level):
         return
     if watch.shift > _SUSPECT:  # learning now would explain a step away before it is proved
-        watch.fresh = 1
+        watch.fresh = 25 * watch.trend**2 > watch.scatter
         return
     if watch.count == 0:
         watch.level, watch.trend, watch.scatter = reading.level, 0.0, 3 * reading.level_variance
@@ -66,6 +66,8 @@ def learn_signal(lock: Record) -> None:
     span = min(watch.count + 3, clip(24 * math.sqrt(reading.level_variance) / watch.allowance, 12.0, 80.0))
     watch.level += deviation * (4 * span - 2) / (span * (span + 1))
     watch.trend += deviation * 6 / (span * (span + 1))
+    share = 1 / min(watch.count, 128)
+    watch.mean = (1 - share) * watch.mean + share * reading.level
     watch.scatter += (deviation**2 - watch.scatter) / min(watch.count + 4, 64)
     if lock.dither.frame > STRAY_SAMPLES // 2:
         swing = 2 * lock.settings.axes * watch.allowance
@@ -91,7 +93,9 @@ def _weigh_level(lock: Record) -> None:
         watch.fresh = 0
         usual = watch.scatter if reading.disturbed else max(watch.scatter, reading.level_variance)
         sigma = math.sqrt(usual)
-        excess = (abs(reading.level - watch.level) - max(1.5 * sigma, watch.allowance)) / sigma
+        # The line follows a changing power, but a few odd readings can throw it; the mean is the reverse.
+        deviation = min(abs(reading.level - watch.level), abs(reading.level - watch.mean))
+        excess = (deviation - max(1.5 * sigma, watch.allowance)) / sigma
         watch.shift = clip(watch.shift + excess, 0.0, 1.5 * _SHIFTED)
 
 
