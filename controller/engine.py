@@ -90,11 +90,11 @@ class Engine:
 
     def ask(self) -> list[float]:
         """The outputs for the next sample or reading; the same until it is told."""
-        return self.outputs.tolist()
+        return self.outputs.tolist()  # type: ignore[no-any-return]
 
     def tell(self, y: float) -> bool:
         """Give the sample for the last `ask`. One that is not finite is skipped."""
-        return self.take(self.memory, y) and self.conclude()  # type: ignore[no-any-return]
+        return self.take(self.memory, y) and self.conclude()
 
     def ask_block(self, out: NDArray[np.float64]) -> None:
         """Fill `out`, of shape (axes, block), with the next outputs."""
