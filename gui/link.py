@@ -9,8 +9,8 @@ from typing import Any
 from PyQt6.QtCore import QObject
 
 from lockfeed.controller.errors import InstrumentError, LockfeedError
-from lockfeed.controller.rig.frames import Command, Compiling, Frame, Message, Reply
-from lockfeed.controller.rig.process import Opener, RigProcess
+from lockfeed.controller.remote.frames import Command, Compiling, Frame, Message, Reply
+from lockfeed.controller.remote.process import Opener, RigProcess
 from lockfeed.controller.telemetry import Event, RunInfo, Snapshot
 from lockfeed.gui.signals import Signal
 from lockfeed.gui.traces import Traces

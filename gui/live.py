@@ -8,7 +8,7 @@ from PyQt6.QtCore import Qt, QTimer
 from PyQt6.QtWidgets import QSizePolicy, QTabWidget, QWidget
 
 from lockfeed.controller.errors import LockfeedError
-from lockfeed.controller.rig.process import Opener
+from lockfeed.controller.remote.process import Opener
 from lockfeed.controller.rig.results import Sweep, Tuning
 from lockfeed.controller.settings.rigfile import RigFile
 from lockfeed.controller.states import LockState

@@ -6,7 +6,7 @@ from typing import Protocol
 import numpy as np
 
 from lockfeed.controller.analysis.decimation import Envelope, EnvelopeBuilder
-from lockfeed.controller.rig.frames import UPDATE_FIELDS, Array, Frame, Rows
+from lockfeed.controller.remote.frames import UPDATE_FIELDS, Array, Frame, Rows
 from lockfeed.controller.telemetry import EventKind, RunInfo
 
 _CAPACITY = 48_000

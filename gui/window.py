@@ -8,7 +8,7 @@ from PyQt6.QtGui import QCloseEvent
 from PyQt6.QtWidgets import QMainWindow, QWidget
 
 from lockfeed.controller.errors import LockfeedError
-from lockfeed.controller.rig.process import Opener, real_time_rig
+from lockfeed.controller.remote.process import Opener, real_time_rig
 from lockfeed.controller.settings.rigfile import RigFile
 from lockfeed.gui.catalogue import Catalogue, Example
 from lockfeed.gui.dialogs import RECORDINGS, RIGS, Files, ask, save_picture

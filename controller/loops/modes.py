@@ -2,9 +2,9 @@
 
 from lockfeed.controller.errors import SettingsError
 from lockfeed.controller.loops.base import Loop, Station
-from lockfeed.controller.loops.lockin import LockinLoop
+from lockfeed.controller.loops.lockin.loop import LockinLoop
 from lockfeed.controller.loops.stepped import SteppedLoop
-from lockfeed.controller.loops.streamed import StreamedLoop
+from lockfeed.controller.loops.streamed.loop import StreamedLoop
 
 # In order of preference.
 _LOOPS: tuple[type[Loop], ...] = (LockinLoop, StreamedLoop, SteppedLoop)

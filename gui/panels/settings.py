@@ -4,7 +4,7 @@ from collections.abc import Callable, Mapping
 from typing import Any
 
 from lockfeed.controller.errors import LockfeedError
-from lockfeed.controller.rig.frames import Reply
+from lockfeed.controller.remote.frames import Reply
 from lockfeed.controller.settings.axis import AxisSettings
 from lockfeed.controller.settings.changes import FIXED_KEYS
 from lockfeed.controller.settings.rigfile import RigFile

@@ -65,7 +65,7 @@ def _locked_window(text, opener):
 
 
 def _streaming_window():
-    from lockfeed.controller.rig.process import real_time_rig
+    from lockfeed.controller.remote.process import real_time_rig
 
     text = example_text("stream")
     return _locked_window(text, partial(real_time_rig, RigFile(text)))

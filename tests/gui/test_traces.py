@@ -8,8 +8,8 @@ import numpy as np
 import pytest
 
 from lockfeed.controller.feed import Subscription
-from lockfeed.controller.rig.digest import Digest
-from lockfeed.controller.rig.frames import Rows
+from lockfeed.controller.remote.digest import Digest
+from lockfeed.controller.remote.frames import Rows
 from lockfeed.controller.states import LockState
 from lockfeed.controller.telemetry import AxisInfo, EventKind, RunInfo, Samples
 from lockfeed.gui.traces import Averages, Traces, Track

@@ -7,10 +7,10 @@ from typing import Any
 from lockfeed.controller.errors import ReadingError
 from lockfeed.controller.instruments.lockin import LockIn
 from lockfeed.controller.loops.base import Loop
-from lockfeed.controller.loops.lockin_calibration import Calibration
-from lockfeed.controller.loops.lockin_oscillator import Oscillator
-from lockfeed.controller.loops.lockin_reader import Phasors, Reader, Waits
-from lockfeed.controller.loops.lockin_setup import Setup
+from lockfeed.controller.loops.lockin.calibration import Calibration
+from lockfeed.controller.loops.lockin.oscillator import Oscillator
+from lockfeed.controller.loops.lockin.reader import Phasors, Reader, Waits
+from lockfeed.controller.loops.lockin.setup import Setup
 
 _RESOLUTION = 2e-5  # of the full scale
 _LEFTOVER = 1e-3  # of a reading: what settling and ripple leave

@@ -11,7 +11,7 @@ from typing import Any, TypeVar
 from lockfeed.controller.errors import OverloadError
 from lockfeed.controller.instruments.lockin import LockIn
 from lockfeed.controller.loops.base import Station
-from lockfeed.controller.loops.lockin_setup import SETTLING, Setup
+from lockfeed.controller.loops.lockin.setup import SETTLING, Setup
 
 T = TypeVar("T")
 Waits = Generator[float, None, T]

@@ -9,9 +9,9 @@ from numpy.typing import NDArray
 
 from lockfeed.controller.errors import ReadingError
 from lockfeed.controller.loops.base import Loop
-from lockfeed.controller.loops.lockin_meter import Meter
-from lockfeed.controller.loops.lockin_phase import SIGNIFICANT
-from lockfeed.controller.loops.lockin_reader import T, Waits
+from lockfeed.controller.loops.lockin.meter import Meter
+from lockfeed.controller.loops.lockin.phase import SIGNIFICANT
+from lockfeed.controller.loops.lockin.reader import T, Waits
 
 _WINDOW = 5  # points
 _MAD_TO_SIGMA = 1.4826

@@ -19,9 +19,9 @@ from lockfeed.controller.errors import ReadingError
 from lockfeed.controller.instruments.lockin import SIGNAL, LockIn
 from lockfeed.controller.loops.actuators import SLEW_SHARE
 from lockfeed.controller.loops.base import POLL_S, Loop, Station
-from lockfeed.controller.loops.lockin_meter import Meter
-from lockfeed.controller.loops.lockin_reader import Phasors, Waits
-from lockfeed.controller.loops.lockin_setup import (
+from lockfeed.controller.loops.lockin.meter import Meter
+from lockfeed.controller.loops.lockin.reader import Phasors, Waits
+from lockfeed.controller.loops.lockin.setup import (
     SETTLING,
     USUAL_HZ,
     Setup,
@@ -29,7 +29,7 @@ from lockfeed.controller.loops.lockin_setup import (
     choose_setup,
     mains_distance_hz,
 )
-from lockfeed.controller.loops.lockin_sweep import integrate_slope, scan_slope
+from lockfeed.controller.loops.lockin.sweep import integrate_slope, scan_slope
 from lockfeed.controller.loops.wiring import Wiring
 from lockfeed.controller.settings.schema import RigSettings
 from lockfeed.controller.states import LockState

@@ -15,9 +15,9 @@ from typing import Any, get_args
 from lockfeed.controller.analysis import peaks  # noqa: F401  (SciPy loads now, not in the middle of a sweep)
 from lockfeed.controller.errors import LockfeedError
 from lockfeed.controller.kernels.jit import on_compile
-from lockfeed.controller.rig.digest import Digest
-from lockfeed.controller.rig.frames import Command, Compiling, Message, Reply, Request
-from lockfeed.controller.rig.process import Opener
+from lockfeed.controller.remote.digest import Digest
+from lockfeed.controller.remote.frames import Command, Compiling, Message, Reply, Request
+from lockfeed.controller.remote.process import Opener
 from lockfeed.controller.rig.results import Sweep
 from lockfeed.controller.rig.rig import Rig
 from lockfeed.controller.settings.rigfile import RigFile

@@ -8,15 +8,15 @@ from typing import Protocol
 import numpy as np
 
 from lockfeed.controller.loops.base import Station
-from lockfeed.controller.loops.lockin_phase import (
+from lockfeed.controller.loops.lockin.phase import (
     SIGNIFICANT,
     Channel,
     line_through,
     phase_at_rest,
     second_harmonic,
 )
-from lockfeed.controller.loops.lockin_reader import Phasors, Waits
-from lockfeed.controller.loops.lockin_setup import clear_frequency_hz
+from lockfeed.controller.loops.lockin.reader import Phasors, Waits
+from lockfeed.controller.loops.lockin.setup import clear_frequency_hz
 from lockfeed.controller.telemetry import EventKind
 
 #: The ranges in which the phase is also measured, as shares of the frequency.

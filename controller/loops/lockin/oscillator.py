@@ -7,7 +7,7 @@ from lockfeed.controller.errors import InstrumentError
 from lockfeed.controller.instruments.lockin import LockIn
 from lockfeed.controller.loops.actuators import SLEW_SHARE
 from lockfeed.controller.loops.base import Station
-from lockfeed.controller.loops.lockin_setup import Setup, peak_per_volt
+from lockfeed.controller.loops.lockin.setup import Setup, peak_per_volt
 
 _FADE_STEPS = 5
 _FADE_STEP_S = 0.02

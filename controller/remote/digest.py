@@ -3,7 +3,7 @@
 import numpy as np
 
 from lockfeed.controller.analysis.decimation import min_max
-from lockfeed.controller.rig.frames import UPDATE_FIELDS, Array, Frame, Rows
+from lockfeed.controller.remote.frames import UPDATE_FIELDS, Array, Frame, Rows
 from lockfeed.controller.rig.rig import Rig
 from lockfeed.controller.states import LockState
 from lockfeed.controller.telemetry import Event, EventKind, RunInfo, Samples, Snapshot, Update

@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 from lockfeed.controller.errors import InstrumentError
 from lockfeed.controller.instruments.streaming import Block, StreamGapError, StreamingInstrument, StreamPlan
 from lockfeed.controller.loops.base import POLL_S, Station
-from lockfeed.controller.loops.stream_inputs import StreamInputs
+from lockfeed.controller.loops.streamed.inputs import StreamInputs
 
 P = ParamSpec("P")
 T = TypeVar("T")

@@ -18,7 +18,7 @@ from lockfeed.controller.errors import InstrumentError, SettingsError
 from lockfeed.controller.instruments.streaming import Block, StreamGapError, StreamingInstrument
 from lockfeed.controller.loops.actuators import SLEW_SHARE
 from lockfeed.controller.loops.base import POLL_S, Loop, Station
-from lockfeed.controller.loops.stream import Stream
+from lockfeed.controller.loops.streamed.stream import Stream
 from lockfeed.controller.loops.wiring import Wiring
 from lockfeed.controller.settings.schema import RigSettings
 from lockfeed.controller.settings.streamed import MAX_QUEUED_UPDATES

@@ -12,8 +12,8 @@ from contextlib import AbstractContextManager
 from multiprocessing.connection import Connection
 from typing import TYPE_CHECKING
 
+from lockfeed.controller.remote.frames import Command, Message, Request
 from lockfeed.controller.rig.exits import ENDING_SIGNALS
-from lockfeed.controller.rig.frames import Command, Message, Request
 
 if TYPE_CHECKING:
     from lockfeed.controller.rig.rig import Rig
@@ -92,6 +92,6 @@ def _main(opener: Opener, requests: Connection, messages: Connection) -> None:
         signal.signal(number, lambda number, _: received.append(number))
     if hasattr(os, "setsid"):
         os.setsid()  # out of reach of whatever suspends or kills the window's process group
-    from lockfeed.controller.rig.host import serve
+    from lockfeed.controller.remote.host import serve
 
     serve(opener, requests, messages, lambda: bool(received))

@@ -1,0 +1,1 @@
+"""The loop in which a lock-in amplifier dithers and demodulates."""

@@ -1,0 +1,1 @@
+"""The loop in which a DAQ keeps time, in blocks queued ahead."""
