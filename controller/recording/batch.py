@@ -21,6 +21,7 @@ T = TypeVar("T")
 _PIECE = 100
 # Winning the GIL back from a busy loop takes 5 ms, so a backlog is cut into no more pieces than this.
 _MOST_PIECES = 8
+_BATCH_SAMPLES = 250_000
 
 
 def give_way() -> None:
@@ -36,9 +37,20 @@ def pieces(items: Sequence[T], largest: int = 2000) -> Iterator[Sequence[T]]:
         yield items[start : start + size]
 
 
+def portions(items: list[Item]) -> Iterator[list[Item]]:
+    """At least one list, each fit for a batch. A backlog packed whole would grow the process for good."""
+    start = samples = 0
+    for index, item in enumerate(items):
+        if samples >= _BATCH_SAMPLES:
+            yield items[start:index]
+            start, samples = index, 0
+        samples += len(item.signal) if isinstance(item, Samples) else 0
+    yield items[start:]
+
+
 @dataclass(frozen=True)
 class Batch:
-    """Everything from one visit to the subscription."""
+    """What is committed together."""
 
     events: list[Event]
     updates: list[Update]

@@ -16,7 +16,7 @@ from pathlib import Path
 
 from lockfeed.controller.errors import RecordingError
 from lockfeed.controller.feed import Subscription
-from lockfeed.controller.recording.batch import Batch, Packer
+from lockfeed.controller.recording.batch import Batch, Packer, portions
 from lockfeed.controller.recording.files import claim
 from lockfeed.controller.recording.format import companion
 from lockfeed.controller.recording.retention import describe_size
@@ -201,9 +201,10 @@ class Recorder:
             due_s, last = time.monotonic() + _COMMIT_S, self._closing
             items = subscription.drain()
             dropped_before, dropped = dropped, subscription.dropped
-            self._visits += 1
-            journal.write(packer.pack(items))
-            del items
+            for portion in portions(items):
+                self._visits += 1
+                journal.write(packer.pack(portion))
+            del items, portion
             if dropped > dropped_before:
                 journal.overflowed()
             if request:
