@@ -10,7 +10,7 @@ from lockfeed.controller.errors import InstrumentError, ReadingError
 from lockfeed.controller.instruments.base import Input, Output
 from lockfeed.drivers.scpi_settings import Requirement, ScpiSettings, formatter
 from lockfeed.drivers.transports.instrument import LineInstrument
-from lockfeed.drivers.transports.replies import is_plain_text
+from lockfeed.drivers.transports.replies import is_plain_text, last_place
 from lockfeed.drivers.transports.session import MissedReplyError
 
 _ERROR_ENTRY = re.compile(r"([-+]?[0-9]{1,6})\s*(?:,.*)?")
@@ -28,9 +28,10 @@ class Scpi(LineInstrument[ScpiSettings]):
         super().__init__(name, settings.with_preset_link())
         self._commands = commands = settings.commands()
         self._setters: dict[str, Callable[[float], str]] = {}
+        self._printed: dict[str, Callable[[float], float]] = {}
         outputs = {}
         for channel, template in commands.outputs.items():
-            self._setters[channel], step = formatter(template)
+            self._setters[channel], self._printed[channel], step = formatter(template)
             limits = commands.ranges.get(channel, (-math.inf, math.inf))
             step = max(step, commands.steps.get(channel, 0.0))
             outputs[channel] = Output(commands.units.get(channel, ""), limits, step)
@@ -42,6 +43,9 @@ class Scpi(LineInstrument[ScpiSettings]):
         self._written: dict[str, float] = {}
         self._seen: dict[str, float] = {}
         self._scale: dict[str, float] = {}
+        # These outlive a reconnection: the last value sent, and the finest place that a read-back has shown.
+        self._meant: dict[str, float] = {}
+        self._place: dict[str, float] = {}
 
     def connect(self) -> str:
         commands, self._prepared = self._commands, False
@@ -87,7 +91,15 @@ class Scpi(LineInstrument[ScpiSettings]):
             return None
         value = self._seen[channel] = self._ask(self._commands.readback[channel])
         self._scale[channel] = max(self._scale.get(channel, 0.0), abs(value))
-        return value
+        if not value:
+            return value  # what a restart leaves, and often printed without decimals
+        place = self._place[channel] = min(self._place.get(channel, math.inf), last_place(self.session.reply))
+        # A read-back with few digits only confirms what was sent; a ramp from it would begin with a jump.
+        meant = self._meant.get(channel, math.inf)
+        return meant if abs(value - meant) <= place / 2 else value
+
+    def nearest(self, channel: str, value: float) -> float:
+        return self._printed[channel](super().nearest(channel, value))
 
     def confirm(self) -> None:
         if not self.session.unconfirmed:
@@ -127,7 +139,7 @@ class Scpi(LineInstrument[ScpiSettings]):
         for channel, value in writes:
             commands.append(self._setters[channel](value))
             if channel in self._commands.readback:
-                self._written[channel] = value
+                self._written[channel] = self._meant[channel] = value
         return commands
 
     def _ask(self, query: str, *before: str) -> float:

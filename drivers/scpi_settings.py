@@ -136,9 +136,10 @@ class ScpiSettings(Commandset, LinkSettings):
         return self.model_copy(update={key: link[key] for key in link.keys() - self.model_fields_set})
 
 
-def formatter(template: str) -> tuple[Callable[[float], str], float]:
-    """The function that fills in a template, and the resolution that its format imposes."""
+def formatter(template: str) -> tuple[Callable[[float], str], Callable[[float], float], float]:
+    """The function that fills in a template, the one that rounds as it does, and its fixed step or 0."""
     head, spec, decimals, tail = _TEMPLATE.findall(template)[0]
     step = 10.0 ** -int(decimals or 6) if spec.endswith(("f", "F")) else 0.0
     # By default every digit: a rounded value could lie beyond a limit.
-    return (lambda value: f"{head}{float(value):{spec}}{tail}"), step
+    rounded = (lambda value: float(f"{value:{spec}}")) if spec else float
+    return (lambda value: f"{head}{float(value):{spec}}{tail}"), rounded, step

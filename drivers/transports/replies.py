@@ -33,6 +33,12 @@ def parse_number(text: str) -> float:
     raise ReadingError("the reply is not a number", "Check the cable, and that the query gives one number.")
 
 
+def last_place(number: str) -> float:
+    """What the last digit of a number is worth: 0.01 for "5.25", and 10 for "1.2E2"."""
+    digits, _, exponent = number.strip().lower().partition("e")
+    return float(f"1e{int(exponent or 0) - len(digits.partition('.')[2])}")
+
+
 def parse_numbers(text: str, count: int) -> list[float]:
     """Exactly `count` numbers between commas."""
     fields = text.split(",")

@@ -55,7 +55,8 @@ class Session:
         self._ending = link.settings.write_termination
         reply_ending = link.settings.read_termination
         self._reply_ending = re.compile(re.escape(reply_ending.encode()) if reply_ending else rb"[\r\n]+")
-        self._last_reply = ""
+        #: The last reply that could be used.
+        self.reply = ""
         self._fenced = False  # since the last reply
         self._replies = 0
         self._wary_until_s = 0.0
@@ -115,8 +116,8 @@ class Session:
             problem = f"{self.link.name} answered {query} with {reply[:60]!r}: {error.problem}"
             raise type(error)(problem, error.remedy) from None
         self._fences_due, self._fences_ahead = None, 0
-        repeated, fenced = reply == self._last_reply, self._fenced
-        self._last_reply, self._fenced, self.unconfirmed = reply, False, False
+        repeated, fenced = reply == self.reply, self._fenced
+        self.reply, self._fenced, self.unconfirmed = reply, False, False
         if self._is_doubtful(repeated):
             if self.resynchronise():
                 raise ReadingError(f"{self.link.name} sent more than one reply to {query}")

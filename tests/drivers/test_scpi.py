@@ -293,3 +293,24 @@ def test_red_pitaya_bytes(lab):
     board = lab.connect("scpi", script, preset="redpitaya")
     assert board.exchange([("aout0", 1.2)], "ain0") == 0.75
     assert board.outputs["aout0"].limits == (0, 1.8)
+
+
+@pytest.mark.parametrize(("reply", "expected"), [(b"5.4", 5.4321), (b"+5.43E+00", 5.4321), (b"5.3", 5.3)])
+def test_a_read_back_with_few_digits_confirms_the_value_sent(lab, reply, expected):
+    exchanges = [(b"SOUR:VOLT 5.4321\n", b""), (b"SOUR:VOLT?\n", reply + b"\n")]
+    source = lab.connect("scpi", lab.script(*identifying(b"ACME\n"), *exchanges), **COMMANDS)
+    source.write("level", 5.4321)
+    assert source.read_output("level") == expected
+
+
+def test_a_format_with_few_digits_cannot_round_past_a_limit(lab):
+    emulator = lab.emulate("scpi")
+    bench = COMMANDS | {"outputs": {"level": "SOUR:VOLT {value:.2g}"}, "timeout": 10}
+    settings = {
+        "instruments": {"bench": bench | {"driver": "scpi", "address": emulator.address}},
+        "axes": [{"name": "x", "output": "bench", "limits": [0, 0.996], "amplitude": 0.1}],
+        "detector": {"input": "bench"},
+    }
+    with Rig(settings) as rig:
+        rig.move_to(0.996)
+    assert max(entry.value for entry in emulator.applied) == 0.99
