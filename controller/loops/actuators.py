@@ -1,10 +1,11 @@
 """The only path to the outputs: every value passes the guard."""
 
+import contextlib
 import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
-from lockfeed.controller.errors import InstrumentError, ReadingError, SettingsError
+from lockfeed.controller.errors import InstrumentError, LockfeedError, ReadingError, SettingsError
 from lockfeed.controller.instruments.base import Instrument
 from lockfeed.controller.kernels.guard import Guard
 from lockfeed.controller.loops.bench import Bench, finite
@@ -18,6 +19,7 @@ _LEAST_SLEW_SHARE = 0.1  # left for the dc level, whatever an oscillator takes
 _GENTLE_RAMP_S = 1.0
 # A read-back this far off, as a share of the range, is only the instrument's inaccuracy.
 _READBACK_TOLERANCE = 0.01
+_READBACK_TRIES = 3
 
 
 class Actuators:
@@ -30,6 +32,8 @@ class Actuators:
         for index, channel in enumerate(self.channels):
             self._owners.setdefault(channel.instrument, []).append((index, channel.name))
         self._written_s = -math.inf
+        # The shortest time that a write has taken, with and without a reading.
+        self._quickest_s = {True: math.inf, False: math.inf}
         #: The values last sent, as the outputs round them; NaN where unknown.
         self.sent = [math.nan] * len(axes)
         self.moved = False
@@ -73,7 +77,13 @@ class Actuators:
         ]
 
     def read_back(self, index: int) -> float | None:
-        channel = self.channels[index]
+        """Where an output is, or None if it cannot tell. One bad reply is no reason to fail."""
+        for _ in range(_READBACK_TRIES - 1):
+            with contextlib.suppress(ReadingError):
+                return self._read_back_once(self.channels[index])
+        return self._read_back_once(self.channels[index])
+
+    def _read_back_once(self, channel: Channel) -> float | None:
         value = self._bench.call(channel.instrument.read_output, channel.name)
         return None if value is None else finite(value, channel)
 
@@ -82,31 +92,41 @@ class Actuators:
         found = map(self.read_back, range(len(self.channels)))
         self.sent = [math.nan if value is None else value for value in found]
 
+    def assume(self, index: int, position: float) -> None:
+        """Take an output that cannot be read back to be at `position`."""
+        self.guard.place(index, position)
+        self.sent[index] = position
+
     def locate(self) -> list[int]:
         """Tell the guard where the outputs really are. Returns the axes that cannot be read."""
-        unreadable = []
-        self._written_s = self._clock.now_s()  # they may have only just arrived there
+        unreadable, down = [], self._bench.down
+        failures: list[LockfeedError] = []
         for index, channel in enumerate(self.channels):
-            if channel.instrument in self._bench.down:
-                continue
             try:
-                found = self.read_back(index)
-                if found is None and self.adrift and self._axes[index].max_slew:
-                    raise InstrumentError(
-                        f"{channel} stopped at an unknown value and cannot be read back, so no move is "
-                        "sure to keep max_slew",
-                        "Check it by hand. With a readback, the loop recovers from this by itself.",
-                    )
-                if found is None:
+                if channel.instrument not in down and not self._locate(index):
                     unreadable.append(index)
-                else:
-                    self.guard.place(index, self._entry(index, found))
-                    self.sent[index] = found
-            except (InstrumentError, SettingsError):
-                self._bench.down.add(channel.instrument)  # nothing may be sent to it
-                raise
-        self.adrift &= any(channel.instrument in self._bench.down for channel in self.channels)
+            except (InstrumentError, SettingsError) as error:
+                # Nothing may be sent to this one. The others may yet be parked, so they must be found too.
+                down.add(channel.instrument)
+                failures.append(error)
+        self._written_s = self._clock.now_s()  # they may have only just arrived there
+        if failures:
+            raise failures[0]
+        self.adrift &= any(channel.instrument in down for channel in self.channels)
         return unreadable
+
+    def _locate(self, index: int) -> bool:
+        found = self.read_back(index)
+        if found is not None:
+            self.guard.place(index, self._entry(index, found))
+            self.sent[index] = found
+        elif self.adrift and self._axes[index].max_slew:
+            raise InstrumentError(
+                f"{self.channels[index]} stopped at an unknown value and cannot be read back, so no move is "
+                "sure to keep max_slew",
+                "Check it by hand. With a readback, the loop recovers from this by itself.",
+            )
+        return found is not None
 
     def _entry(self, index: int, found: float) -> float:
         """Where to count the first move from. Outside the limits, limits and slew rate cannot both hold."""
@@ -125,21 +145,28 @@ class Actuators:
             "Add ramp_in = true to the axis to allow a ramp from there, or widen the limits.",
         )
 
+    def astray(self) -> dict[int, float]:
+        """The read-back of each output within reach that is not where it was sent, by axis."""
+        astray = {}
+        for index, (channel, (low, high)) in enumerate(zip(self.channels, self.limits, strict=True)):
+            try:
+                found = None if channel.instrument in self._bench.down else self.read_back(index)
+            except ReadingError as error:
+                raise self._lost(channel.instrument, error) from error
+            allowed = _READBACK_TOLERANCE * (high - low) + channel.output.step
+            if found is not None and abs(found - self.sent[index]) > allowed:
+                astray[index] = found
+        return astray
+
     def verify(self) -> None:
         """Raise if an output is not where it was sent, as after a power cycle."""
-        for index, (sent, (low, high)) in enumerate(zip(self.sent, self.limits, strict=True)):
-            channel = self.channels[index]
-            try:
-                found = self.read_back(index)
-            except ReadingError:
-                found = math.inf
-            allowed = _READBACK_TOLERANCE * (high - low) + channel.output.step
-            if found is not None and abs(found - sent) > allowed:
-                self._bench.down.add(channel.instrument)
-                raise InstrumentError(
-                    f"{channel} no longer reads back the {sent:g} that it was set to",
-                    "Check whether it lost power or was moved by hand.",
-                )
+        if astray := self.astray():
+            self._bench.down.update(self.channels[index].instrument for index in astray)
+            index = min(astray)
+            raise InstrumentError(
+                f"{self.channels[index]} no longer reads back the {self.sent[index]:g} that it was set to",
+                "Check whether it lost power or was moved by hand.",
+            )
 
     def write(self, values: Sequence[float], interval_s: float, then_read: Channel | None = None) -> float:
         """Send one value per axis, as a step of a sequence `interval_s` apart, and confirm it.
@@ -152,8 +179,19 @@ class Actuators:
         # Counted in rounded values, so that one step of a coarse output takes its time too.
         needed_s = max([abs(a - b) / s for a, b, s in zip(rounded, self.sent, self._slew_per_s, strict=True)])
         self._clock.sleep_until(self._written_s + needed_s)
-        self._written_s = self._clock.now_s()
+        self._written_s = began_s = self._clock.now_s()
         self.moved = True
+        reads = then_read is not None
+        try:
+            reading = self._send(rounded, then_read)
+            self._quickest_s[reads] = min(self._quickest_s[reads], self._clock.now_s() - began_s)
+            return reading
+        finally:
+            # A write that took longer than usual may have arrived that much later. Counting from then
+            # keeps the slew rate at the instrument, whatever holds up this process or the link.
+            self._written_s = max(began_s, self._clock.now_s() - self._quickest_s[reads])
+
+    def _send(self, rounded: Sequence[float], then_read: Channel | None) -> float:
         bench, joined = self._bench, None
         for instrument, owned in self._owners.items():
             if instrument in bench.down:
@@ -179,8 +217,11 @@ class Actuators:
         try:
             self._bench.call(instrument.confirm)
         except ReadingError as error:
-            self._bench.down.add(instrument)
-            raise InstrumentError(error.problem, error.remedy) from error
+            raise self._lost(instrument, error) from error
+
+    def _lost(self, instrument: Instrument[Any], error: ReadingError) -> InstrumentError:
+        self._bench.down.add(instrument)
+        return InstrumentError(error.problem, error.remedy)
 
     def _rounded(self, index: int, value: float) -> float:
         instrument, name = self.channels[index]

@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 
 from lockfeed.controller.engine import Engine, EngineConfig
 from lockfeed.controller.errors import OverloadError, ReadingError, SettingsError
+from lockfeed.controller.frequencies import MAX_PERIOD
 from lockfeed.controller.loops.actuators import SLEW_SHARE, Actuators
 from lockfeed.controller.loops.bench import Bench
 from lockfeed.controller.loops.holds import Holds
@@ -23,6 +24,7 @@ from lockfeed.controller.settings.schema import RigSettings
 POLL_S = 0.05
 _RAMP_INTERVAL_S = (1e-3, 0.05)
 _PERIOD_TRIALS = 16
+_FEWEST_SAMPLES = 4.5  # in a cycle: this rounds to the shortest period
 
 
 @dataclass
@@ -83,6 +85,14 @@ class Loop(ABC):
         rate_hz, table = self.rate_hz, settings.loop
         if rate_hz is None:
             return replace(config, period=table.period)
+        for frequency_hz in filter(None, (table.frequency, *(axis.frequency for axis in settings.axes))):
+            fewest = _FEWEST_SAMPLES if table.frequency else 2
+            if not fewest * frequency_hz < rate_hz <= MAX_PERIOD * frequency_hz:
+                raise SettingsError(
+                    f"frequency = {frequency_hz:g} Hz cannot be made from {rate_hz:g} samples/s",
+                    f"Keep it between {rate_hz / MAX_PERIOD:.3g} and {rate_hz / math.ceil(fewest):.3g} Hz, "
+                    "or change sample_rate.",
+                )
         own = tuple(rate_hz / axis.frequency for axis in settings.axes if axis.frequency)
         config = replace(
             config,
@@ -128,6 +138,9 @@ class Loop(ABC):
 
     def ramp(self, target: Sequence[float], gentle: bool = True) -> None:
         self.actuators.ramp(target, self.ramp_interval_s, self.station.checkpoint, gentle)
+
+    def compare_read_back(self) -> None:
+        """Warn of an output that has not followed, in a mode where a rig file can misspell its command."""
 
     def wait_until(self, deadline_s: float) -> None:
         while deadline_s - self.clock.now_s() > POLL_S and not self.clock.simulated:

@@ -19,6 +19,8 @@ class Bench:
         self.clock = clock
         self.identities: dict[str, str] = {}
         self.down: set[Instrument[Any]] = set(wiring.instruments)
+        #: Where an earlier run has left the outputs, if one has moved them.
+        self.left_at: list[float] = []
         self._prepared: set[Instrument[Any]] = set()
 
     def call(self, method: Callable[P, T], /, *args: P.args, **kwargs: P.kwargs) -> T:

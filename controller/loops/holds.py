@@ -27,6 +27,10 @@ class Holds:
         self._engine = engine
         self._apply()
 
+    def detach(self) -> None:
+        """With the dither off the engine's states mean nothing, and must not reach the journal."""
+        self._engine = None
+
     def set(self, source: str, reason: str | None) -> None:
         """Hold for `reason`, or with None withdraw this source's hold."""
         if self._reasons.get(source) != reason:

@@ -6,6 +6,7 @@ so a stalled process never catches up in a burst.
 
 import contextlib
 import math
+from collections.abc import Sequence
 
 import numpy as np
 from numpy.typing import NDArray
@@ -89,6 +90,20 @@ class SteppedLoop(Loop):
         self._judge_timing()
         self._window = None
 
+    def ramp(self, target: Sequence[float], gentle: bool = True) -> None:
+        super().ramp(target, gentle)
+        if gentle:
+            self.compare_read_back()
+
+    def compare_read_back(self) -> None:
+        for index, found in self.actuators.astray().items():
+            self.journal.warn(
+                f"astray {index}",
+                f"{self.actuators.channels[index]} reads back {found:g} after being set to "
+                f"{self.actuators.sent[index]:g}. Unless it is still settling, check the command that sets "
+                "it, and that the output is on.",
+            )
+
     def _pace(self) -> None:
         period_s = 1 / (self.rate_hz or 1)
         self.wait_until(self._deadline_s)
@@ -107,8 +122,9 @@ class SteppedLoop(Loop):
         if not (missed and taken):
             return
         reached_hz = taken / (self.clock.now_s() - since_s)
-        # One long stall lowers the rate too, but says nothing about the link.
-        if missed > taken / 20 and reached_hz < _SHORTFALL * min(self.rate_hz or 0, self._told_hz):
+        # A stall or a timeout lowers the rate too, but only a slow link overruns all along.
+        steadily = missed / taken > min((self.rate_hz or 0) / reached_hz - 1, 1) / 2
+        if steadily and reached_hz < _SHORTFALL * min(self.rate_hz or 0, self._told_hz):
             self._told_hz = reached_hz
             self._tell_rate(reached_hz)
         journal.warn("overrun", f"Overruns: {journal.overruns} samples have missed their deadline so far")

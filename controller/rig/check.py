@@ -14,7 +14,7 @@ def check(session: Session, feed: Feed) -> Check:
     said = feed.add(Subscription(samples=False))
     try:
         session.plan()
-        session.locate()
+        session.custody.locate(keep_home=False)
         warnings = [item.message for item in said.drain() if isinstance(item, Event)]
     finally:
         said.close()

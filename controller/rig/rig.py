@@ -1,32 +1,28 @@
 """`Rig`: everything that the window and the command line do, from a script."""
 
-import contextlib
 import math
 import os
 import time
 from collections.abc import Callable, Mapping, Sequence
-from concurrent.futures import wait as wait_for
 from numbers import Real
 from types import TracebackType
 from typing import Any, Self, TypeVar
 
 from lockfeed.controller.clock import Clock, RealClock
 from lockfeed.controller.errors import LockfeedError, NotLockedError, SettingsError
-from lockfeed.controller.feed import Feed, Subscription
+from lockfeed.controller.feed import Subscription
 from lockfeed.controller.instruments.base import Instrument
 from lockfeed.controller.instruments.simulation import Simulation
 from lockfeed.controller.loops.bench import Bench
 from lockfeed.controller.loops.wiring import Wiring
 from lockfeed.controller.rig import survey
 from lockfeed.controller.rig.check import check
-from lockfeed.controller.rig.claims import claim
-from lockfeed.controller.rig.exits import on_exit, wait_undisturbed
+from lockfeed.controller.rig.dispatch import Dispatcher
 from lockfeed.controller.rig.results import Check, Sweep, Tuning
 from lockfeed.controller.rig.runner import Runner
 from lockfeed.controller.rig.session import Session
 from lockfeed.controller.rig.status import run_info, snapshot
-from lockfeed.controller.rig.tape import Tape
-from lockfeed.controller.settings.changes import by_axis, refuse_rewiring, with_changes
+from lockfeed.controller.settings.changes import by_axis, with_changes
 from lockfeed.controller.settings.rigfile import RigFile
 from lockfeed.controller.settings.schema import RigSettings
 from lockfeed.controller.settings.validation import validate
@@ -70,17 +66,14 @@ class Rig:
         try:
             wiring = Wiring(settings, instruments or {})
             clocks = (instrument.clock for instrument in wiring.instruments)
-            self._bench = Bench(wiring, clock or next(filter(None, clocks), RealClock()))
-            self._feed = Feed()
-            self._runner = Runner(settings, self._bench, self._feed)
+            bench = Bench(wiring, clock or next(filter(None, clocks), RealClock()))
+            self._dispatcher = Dispatcher(settings, bench)
         except SettingsError as error:
             raise SettingsError(f"{file.source}: {error.problem}", error.remedy) if file else error from None
         plants = (getattr(instrument, "simulation", None) for instrument in wiring.instruments)
         #: The simulated experiment behind this rig, if there is one.
         self.simulation: Simulation | None = simulation or next(filter(None, plants), None)
-        self._tape = Tape(self._feed, lossless=self._bench.clock.simulated)
-        self._callbacks: list[Callable[[Update], object]] = []
-        self._open: contextlib.ExitStack | None = None
+        self._tape = self._dispatcher.tape
 
     @classmethod
     def from_file(cls, path: PathLike, instruments: Mapping[str, Instrument[Any]] | None = None) -> Self:
@@ -93,6 +86,10 @@ class Rig:
         self, kind: type[BaseException] | None, error: BaseException | None, trace: TracebackType | None
     ) -> None:
         self.close()
+
+    @property
+    def _runner(self) -> Runner:
+        return self._dispatcher.runner
 
     @property
     def settings(self) -> RigSettings:
@@ -120,45 +117,44 @@ class Rig:
     @property
     def running(self) -> bool:
         """Whether the loop's thread is at work, be it only watching."""
-        return self._runner.started and not self._runner.finished.is_set()
+        return self._runner.running
 
     def subscribe(self, *, samples: bool = True, updates: bool = True) -> Subscription:
         """A bounded queue of the updates, events and raw samples from now on."""
-        return self._feed.add(Subscription(samples=samples, updates=updates))
+        self._dispatcher.logs = False
+        return self._dispatcher.feed.add(Subscription(samples=samples, updates=updates))
 
     def on_update(self, callback: Callable[[Update], object]) -> None:
         """Call `callback` in the loop's thread at each update. If it raises, the run parks and ends."""
-        self._callbacks.append(callback)
+        self._dispatcher.callbacks.append(callback)
 
     def check(self) -> Check:
         """Connect and read every channel, moving nothing."""
         if self.running:
             raise LockfeedError("A running rig cannot be checked", "Stop it first.")
-        self._connect()
-        return check(self._runner.session, self._feed)
+        self._dispatcher.connect()
+        return check(self._runner.session, self._dispatcher.feed)
 
     def watch(self) -> None:
         """Connect and keep reading the detector, moving nothing."""
         if not self.running:
-            self._connect()
-            self._runner.journal.callbacks = self._callbacks
-            self._runner.at_end = self._tape.close
-            self._runner.start()
+            self._dispatcher.connect()
+            self._dispatcher.start()
 
     def start(self, duration_s: float | None = None, *, record: PathLike | None = None) -> None:
-        """Ramp to the start and begin to lock. Returns at once; `duration_s` is in loop time."""
+        """Ramp to the start and begin to lock. Returns at once; `duration_s` is loop time from then on."""
         if duration_s is not None and not (isinstance(duration_s, Real) and duration_s > 0):
             raise SettingsError(f"the duration is {duration_s!r}", "Give a number of seconds above zero.")
 
-        def begin() -> None:
-            self._runner.session.lock()
-            self._runner.end_s = self._runner.journal.time_s() + (duration_s or math.inf)
+        def begin(session: Session) -> None:
+            session.lock()
+            session.end_after(duration_s or math.inf)
             if record is not None:
                 self._begin_recording(duration_s)
-            self._runner.journal.event(EventKind.COMMAND, "start")
+            session.journal.event(EventKind.COMMAND, "start")
 
         with self._tape.claiming(record):
-            self._ask(begin)
+            self._dispatcher.ask(begin)
 
     def run(self, duration_s: float, *, record: PathLike | None = None) -> Snapshot:
         """Lock for `duration_s` of loop time, then park. Returns the values just before parking."""
@@ -168,18 +164,18 @@ class Rig:
 
     def wait(self, duration_s: float | None = None) -> None:
         """Let `duration_s` of loop time pass, or wait for the run's end. Raises what ended it."""
-        self._refuse_in_callback()
+        self._dispatcher.refuse_in_callback()
         end_s = math.inf if duration_s is None else self._runner.journal.time_s() + duration_s
         while self.running and self._runner.journal.time_s() < end_s:
             self._runner.finished.wait(_POLL_S if duration_s else 0.1)
-        self._raise_error()
+        self._dispatcher.raise_error()
 
     def wait_until_locked(self, timeout: float | None = 60.0) -> Snapshot:
         """Raises `NotLockedError` if `timeout` seconds pass, or the run ends, without a lock."""
-        self._refuse_in_callback()
+        self._dispatcher.refuse_in_callback()
         end_s = math.inf if timeout is None else time.monotonic() + timeout
         while (latest := self.snapshot).state is not LockState.LOCKED:
-            self._raise_error()
+            self._dispatcher.raise_error()
             # A short simulated run can be over before it is first looked at.
             if not latest.running and (final := self._runner.final) and final.state is LockState.LOCKED:
                 return final
@@ -196,32 +192,32 @@ class Rig:
         """Freeze the setpoint; the dither goes on. Also ends a sweep, a tuning or a move."""
         if self._runner.session.activity in ("sweeping", "tuning") or not self._runner.session.wants_lock:
             self._runner.interrupt()
-        self._command(lambda: self._runner.session.holds.set("user", "held by command"))
+        self._dispatcher.order(lambda session: session.holds.set("user", "held by command"))
 
     def resume(self) -> None:
         """Lock again after a hold or a move."""
-        self._command(lambda: self._runner.session.lock())
+        self._dispatcher.order(Session.lock)
 
     def lock_at(self, position: Position) -> None:
         """Ramp to `position` and lock on the peak there."""
-        self._command(lambda: self._runner.session.lock(self._target(position)))
+        self._dispatcher.order(lambda session: session.lock(self._target(position)))
 
     def move_to(self, position: Position) -> None:
         """Stop the dither, ramp to `position` and stay there."""
-        self._command(lambda: self._runner.session.move_to(self._target(position)))
+        self._dispatcher.order(lambda session: session.move_to(self._target(position)))
 
     def retune(self, settings: RigSettings | None = None, /, **changes: Any) -> None:
         """Change settings without a jump: `retune(amplitude=0.1, search={"enabled": False})`."""
         changed = with_changes(settings or self.settings, changes)
         if self.running:
-            self._command(lambda: self._runner.session.retune(changed))
+            self._dispatcher.order(lambda session: session.retune(changed))
         else:
-            self._renew(changed)
+            self._dispatcher.renew(changed)
 
     def sweep(self, axes: str | Sequence[str] | None = None, *, points: int | None = None) -> Sweep:
         """Scan one axis or map two (by default the first two), then return to the setpoint."""
         chosen = survey.choose_axes(self.settings, axes, points)
-        return self._excursion("sweeping", lambda s: survey.sweep(s.loop, s.home or [], chosen, points))
+        return self._excursion("sweeping", lambda s: survey.sweep(s.loop, s.custody.home, chosen, points))
 
     def tune(self) -> Tuning:
         """Measure peak width, delay and noise, and propose a dither. Changes no setting."""
@@ -230,7 +226,7 @@ class Rig:
     def record(self, path: PathLike) -> None:
         """Record from now on, into a file that must not exist yet."""
         with self._tape.claiming(path):
-            self._ask(lambda: self._begin_recording(None))
+            self._dispatcher.ask(lambda _: self._begin_recording(None))
 
     def stop_recording(self) -> None:
         self._tape.close()
@@ -240,76 +236,19 @@ class Rig:
 
         Without `wait` it only asks, which is safe in a signal handler.
         """
-        runner = self._runner
-        if runner.started:
-            runner.request_stop()
-            if wait and not runner.in_loop:
-                wait_undisturbed(runner.finished)
-                self._raise_error()
-        return runner.final or self.snapshot
+        self._dispatcher.stop(wait=wait)
+        return self._runner.final or self.snapshot
 
     def close(self) -> None:
         """Stop, and release the instruments."""
-        self._refuse_in_callback()
-        with self._open or contextlib.nullcontext():
-            self._open = None
-
-    def _connect(self) -> None:
-        if self._runner.finished.is_set():
-            self._raise_error()
-            self._renew(self.settings)
-        if self._open is None:
-            with contextlib.ExitStack() as stack:
-                resources = {i.resource: i.name for i in self._bench.wiring.instruments if i.resource}
-                for resource, name in resources.items():
-                    stack.enter_context(claim(name, resource))
-                stack.enter_context(on_exit(self.close))
-                stack.callback(self._bench.close)
-                stack.callback(self.stop)
-                self._open = stack.pop_all()
-        self._bench.connect()
-
-    def _renew(self, settings: RigSettings) -> None:
-        refuse_rewiring(self.settings, settings)
-        self._runner = Runner(settings, self._bench, self._feed)
-
-    def _command(self, command: Callable[[], None]) -> None:
-        if self._runner.in_loop:
-            self._runner.defer(command)
-        else:
-            self._ask(command)
-
-    def _ask(self, command: Callable[[], T]) -> T:
-        """Run `command` in the loop's thread, which is started if need be, and wait for its result."""
-        self._refuse_in_callback()
-        if self.running:
-            future = self._runner.submit(command)
-        else:
-            self._connect()
-            future = self._runner.submit(command)  # first in line, so that no idle time precedes it
-            try:
-                self.watch()
-            except BaseException:
-                if not self._runner.started:
-                    self._runner.refuse_commands()
-                raise
-        while not wait_for([future], 0.1).done:  # an endless wait would block Ctrl-C on Windows
-            pass
-        return future.result()
+        self._dispatcher.close()
 
     def _excursion(self, activity: str, work: Callable[[Session], T]) -> T:
-        def command() -> T:
-            session = self._runner.session
+        def command(session: Session) -> T:
             with session.excursion(activity):
                 return work(session)
 
-        return self._ask(command)
-
-    def _refuse_in_callback(self) -> None:
-        if self._runner.in_loop:
-            raise LockfeedError(
-                "A callback cannot wait for the loop that runs it", "Call this from the script."
-            )
+        return self._dispatcher.ask(command)
 
     def _begin_recording(self, duration_s: float | None) -> None:
         self._tape.begin(self.info, self.settings.recording, self._runner.journal, duration_s)
@@ -324,8 +263,3 @@ class Rig:
                 )
             target[index] = float(value)
         return target
-
-    def _raise_error(self) -> None:
-        if self._runner.finished.is_set() and (error := self._runner.error):
-            self._runner.error = None
-            raise error

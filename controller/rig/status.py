@@ -9,13 +9,14 @@ from lockfeed.controller.telemetry import AxisInfo, RunInfo, Snapshot
 
 def snapshot(session: Session, *, running: bool, recording: str | None = None) -> Snapshot:
     journal, names = session.journal, [axis.name for axis in session.settings.axes]
-    update = journal.update if session.dithering else None
+    dithering = session.custody.dithering
+    update = journal.update if dithering else None
     state, reason = journal.status
 
     def named(values: Sequence[float] | None) -> dict[str, float]:
         return dict(zip(names, values or [math.nan] * len(names), strict=True))
 
-    resting = session.home if session.dithering else session.actuators.sent
+    resting = session.custody.home if dithering else session.actuators.sent
     return Snapshot(
         running=running,
         state=state,

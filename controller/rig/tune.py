@@ -2,26 +2,24 @@
 
 import contextlib
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from lockfeed.controller.analysis.noise import Spectrum, noise_spectrum
 from lockfeed.controller.analysis.tuning import Tone, Top, clear_tones, delay_of, fit_top, measure_tone
-from lockfeed.controller.engine import EngineConfig
 from lockfeed.controller.errors import NotLockedError, SettingsError
 from lockfeed.controller.frequencies import AUTO_PERIOD
 from lockfeed.controller.loops.actuators import SLEW_SHARE
 from lockfeed.controller.loops.base import Loop
 from lockfeed.controller.loops.mains import clear_of_mains
 from lockfeed.controller.rig import survey
+from lockfeed.controller.rig.configure import engine_config
 from lockfeed.controller.rig.results import Peak, Sweep, Tuning
 from lockfeed.controller.settings.axis import AxisSettings
 from lockfeed.controller.settings.changes import with_changes
 from lockfeed.controller.settings.schema import RigSettings
-
-Configure = Callable[[RigSettings], EngineConfig]
 
 _ZOOMS = 4
 _RESOLVED = 30  # points across a peak
@@ -41,7 +39,7 @@ class _Profile(NamedTuple):
     top: Top
 
 
-def tune(loop: Loop, home: Sequence[float], configure: Configure, *, timing: bool = True) -> Tuning:
+def tune(loop: Loop, home: Sequence[float], *, timing: bool = True) -> Tuning:
     """Tune on the peak nearest to `home`. Without `timing`, only the amplitude."""
     settings, position = loop.station.settings, list(home)
     names = [axis.name for axis in settings.axes]
@@ -49,7 +47,7 @@ def tune(loop: Loop, home: Sequence[float], configure: Configure, *, timing: boo
     notes: list[str] = []
     amplitudes = [_amplitude(loop, index, profile, notes) for index, profile in enumerate(profiles)]
     if not timing:  # the frequency is given, so the amplitude must make way for the slew limit
-        pairs = zip(settings.axes, loop.dither_hz(configure(settings)), amplitudes, strict=True)
+        pairs = zip(settings.axes, loop.dither_hz(engine_config(settings, loop)), amplitudes, strict=True)
         amplitudes = [min(a, _fastest_swing(axis) / dither_hz) for axis, dither_hz, a in pairs]
     proposal = with_changes(settings, {"amplitude": amplitudes, "frequency": None})
 
@@ -67,7 +65,7 @@ def tune(loop: Loop, home: Sequence[float], configure: Configure, *, timing: boo
         delay_s = delay_of(tones)
         if math.isnan(delay_s):
             notes.append("The delay could not be measured: the response is lost in the noise.")
-        frequency_hz = _frequency(proposal, configure, rate_hz, spectrum, tones)
+        frequency_hz = _frequency(proposal, loop, spectrum, tones)
     return Tuning(
         peak=dict(zip(names, position, strict=True)),
         width={name: profile.width for name, profile in zip(names, profiles, strict=True)},
@@ -163,17 +161,16 @@ def _tones(loop: Loop, peak: Sequence[float], index: int, profile: _Profile) -> 
     return tones
 
 
-def _frequency(
-    settings: RigSettings, configure: Configure, rate_hz: float, noise: Spectrum, tones: Sequence[Tone]
-) -> float | None:
+def _frequency(settings: RigSettings, loop: Loop, noise: Spectrum, tones: Sequence[Tone]) -> float | None:
     """The fastest dither that the actuator follows, off the mains and where the noise is near its least."""
+    rate_hz = loop.rate_hz or 1.0
     delay_s, clear = np.nan_to_num(delay_of(tones)), clear_tones(tones)
-    usual = math.ceil(max(configure(settings).plan().periods))
+    usual = math.ceil(max(engine_config(settings, loop).plan().periods))
     shortest = min(usual, AUTO_PERIOD) if clear and settings.loop.method == "auto" else usual
     scores: dict[int, float] = {}
     for period in sorted({round(shortest * 1.04**k) for k in range(350)}):
         with contextlib.suppress(SettingsError):
-            plan = configure(with_changes(settings, {"period": period})).plan()
+            plan = engine_config(with_changes(settings, {"period": period}), loop).plan()
             used_hz = np.array([float(rate) for rate in plan.rates]) * rate_hz
             gains = [abs(tone.gain) / abs(clear[0].gain) for tone in clear]
             gain = np.interp(used_hz.max(), [tone.frequency_hz for tone in clear], gains) if clear else 1.0

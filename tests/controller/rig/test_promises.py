@@ -17,7 +17,7 @@ def test_a_run_ramps_from_the_output_locks_and_parks_with_confirmation(box, make
     assert final.samples == pytest.approx(2500, abs=2)
     box.assert_safe()
     assert box.value == 1
-    assert box.calls[-3:] == ["write", "confirm", "close"]
+    assert box.calls[-4:] == ["write", "confirm", "read_output", "close"]
     assert rig.state == "held"
 
 

@@ -48,7 +48,7 @@ class Stand:
         }
         self.clock, self._start = self.plant.clock, [self.plant.position(k) for k in range(axes)]
         self.rig = stack.enter_context(Rig(tables, ready, clock=self.clock))
-        self._feed, self._items, self._script = self.rig._feed.add(Subscription(10**9)), [], []
+        self._feed, self._items, self._script = self.rig._dispatcher.feed.add(Subscription(10**9)), [], []
         self.rig.on_update(self._follow_script)
 
     def at(self, time_s, action):

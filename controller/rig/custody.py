@@ -1,0 +1,154 @@
+"""Takes charge of the outputs, keeps a place for them to rest, and gives them back parked."""
+
+import contextlib
+import math
+from collections.abc import Callable, Iterable
+from typing import Any
+
+from lockfeed.controller.engine import Engine
+from lockfeed.controller.errors import InstrumentError, LockfeedError, SettingsError
+from lockfeed.controller.instruments.base import Instrument
+from lockfeed.controller.loops.base import Loop
+from lockfeed.controller.states import LockState
+
+_PARK_WAITS_S = (0.0, 0.0, 0.3, 1.0)  # before each attempt
+
+
+def _names(instruments: Iterable[Instrument[Any]]) -> str:
+    return ", ".join(sorted(instrument.name for instrument in instruments))
+
+
+class Custody:
+    def __init__(self, loop: Loop) -> None:
+        self._loop = loop
+        self._bench = loop.bench
+        self._actuators = loop.actuators
+        self._journal = loop.journal
+        self._dither: Engine | None = None
+        self._in_charge = False  # so that there is something to park
+        #: Whether the guard still knows where the outputs are.
+        self.located = False
+        #: Where the outputs rest with the dither off; empty until they have been located.
+        self.home: list[float] = []
+
+    @property
+    def dithering(self) -> bool:
+        return self._dither is not None
+
+    def locate(self, *, keep_home: bool) -> None:
+        """Find the outputs, so that the next move starts from where they are. Moves nothing."""
+        unreadable = self._actuators.locate()
+        for index in unreadable if not self._actuators.moved else ():
+            self._actuators.assume(index, self._presumed(index))
+        if not (keep_home and self.home):
+            self.home = self._actuators.position
+
+    def _presumed(self, index: int) -> float:
+        """Where an output that cannot be read back is taken to be."""
+        if self._bench.left_at:
+            return self._bench.left_at[index]
+        start, channel = self._loop.station.settings.axes[index].start, self._actuators.channels[index]
+        if start is None:
+            raise SettingsError(
+                f"axes[{index + 1}].start is missing, and the present value of {channel} cannot be read",
+                "Give start = the value that the output has now, or give the instrument a readback.",
+            )
+        self._journal.warn(
+            f"start {index}",
+            f"{channel} cannot be read back, so the first write goes straight to start = {start:g}",
+        )
+        return start
+
+    def take_over(self, *, keep_home: bool) -> None:
+        """Make the instruments ready to be moved, with the dither off."""
+        if self._bench.down:
+            raise InstrumentError(
+                f"The link to {_names(self._bench.down)} is down", "Try again when it is back."
+            )
+        if not self.located:
+            self.locate(keep_home=keep_home)
+        self._bench.prepare()
+        self.located = self._in_charge = True
+        self.rest()
+
+    def dither(self, engine: Engine) -> None:
+        self._loop.start(engine)
+        self._journal.restart_rate()
+        self._dither = engine
+
+    def rest(self) -> None:
+        """End the dither, and remember the setpoint. With no dither there is no lock."""
+        self._loop.holds.detach()
+        if self._dither:
+            self.home, self._dither = self._actuators.inside(self._dither.setpoint), None
+        if self._journal.status[0] is not LockState.HELD:
+            self._journal.enter(LockState.HELD, "the dither is off")
+        if self._in_charge:
+            self._loop.stop()
+        self._journal.flush()
+
+    def go_home(self) -> None:
+        self._loop.ramp(self.home)
+
+    def break_off(self) -> None:
+        """After a fault or an interruption, leave what can be reached resting at the setpoint."""
+        with contextlib.suppress(InstrumentError):
+            self.rest()
+        if self.located and self._actuators.moved:
+            with contextlib.suppress(InstrumentError):
+                self._actuators.verify()  # what struck one instrument may have restarted another
+            with contextlib.suppress(InstrumentError):
+                self.go_home()
+        self.located = False
+
+    def park(self) -> None:
+        """Stop the dither, go to the parking values and confirm them. Raises if an output is out of reach."""
+        if not self._in_charge:
+            return
+        self._journal.enter(LockState.HELD, "parking")
+        failures: list[LockfeedError] = []
+        for wait_s in _PARK_WAITS_S:
+            self._loop.wait_until(self._bench.clock.now_s() + wait_s)
+            if not (failures := self._try_to_park()):
+                break
+        if self._actuators.moved:
+            self._bench.left_at = self._actuators.position
+        pairs = zip(self._loop.station.settings.axes, self._actuators.sent, strict=True)
+        sent = ", ".join(f"{axis.name} = {x:.9g}" for axis, x in pairs if not math.isnan(x))
+        if failures:
+            self._journal.enter(LockState.HELD, "could not park")
+            raise InstrumentError(
+                f"Could not park; the last values sent were {sent}. {failures[0].problem}",
+                "Check the outputs by hand.",
+            )
+        with contextlib.suppress(InstrumentError):  # the writes are confirmed, whatever the link does now
+            self._loop.compare_read_back()
+        self._journal.enter(LockState.HELD, f"parked at {sent}")
+
+    def _try_to_park(self) -> list[LockfeedError]:
+        bench, actuators = self._bench, self._actuators
+        failures: list[LockfeedError] = []
+
+        def attempt(action: Callable[[], object]) -> None:
+            try:
+                action()
+            except LockfeedError as error:
+                failures.append(error)
+
+        attempt(self.rest)
+        owners = {channel.instrument for channel in actuators.channels}
+        if failures or owners & bench.down:
+            failures.clear()
+            self.located = False
+            with contextlib.suppress(InstrumentError):
+                bench.connect()
+            attempt(bench.prepare)
+            attempt(self.rest)
+        if not self.located:
+            attempt(lambda: self.locate(keep_home=True))
+        pairs = zip(self._loop.station.settings.axes, self.home, strict=True)
+        target = [here if axis.park == "hold" else axis.park for axis, here in pairs]
+        attempt(lambda: actuators.ramp(target, self._loop.ramp_interval_s, lambda: None))
+        if not failures and owners & bench.down:
+            failures.append(InstrumentError(f"{_names(owners & bench.down)} does not answer"))
+        return failures
