@@ -7,7 +7,7 @@ from typing import Annotated
 import typer
 
 from lockfeed.cli import bench, locking, results, signals, simulated, window
-from lockfeed.cli.output import complain
+from lockfeed.cli.output import complain, drop_unwritten
 from lockfeed.controller.errors import LockfeedError
 
 app = typer.Typer(
@@ -62,3 +62,8 @@ def main() -> None:
     except LockfeedError as error:
         complain(str(error))
         sys.exit(error.exit_status)
+    except Exception:
+        signals.exit_if_signalled()  # an import that a signal cuts short fails with an error of its own
+        raise
+    finally:
+        drop_unwritten()

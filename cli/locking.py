@@ -1,8 +1,10 @@
 """The commands that hold a lock."""
 
+import contextlib
 import dataclasses
 import math
 import sys
+from collections.abc import Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -10,13 +12,14 @@ import typer
 
 from lockfeed.cli import signals
 from lockfeed.cli.arguments import Json, RigPath, open_rig
-from lockfeed.cli.output import announce_compiling, note, say, say_json
+from lockfeed.cli.output import announce_compiling, log, note, say_json
 from lockfeed.controller.errors import LockfeedError, NotLockedError, SettingsError
 from lockfeed.controller.states import LockState
 
 if TYPE_CHECKING:
     from lockfeed.controller import Rig, Snapshot
 
+Result = dict[str, object]
 Duration = Annotated[
     str | None, typer.Option(metavar="SECONDS", help='End after this much loop time: 60, "90 min", 48h.')
 ]
@@ -34,8 +37,9 @@ def run(
     json: Json = False,
 ) -> None:
     """Lock, until the duration is over or Ctrl-C; then park."""
-    duration_s = _seconds(duration)
-    _lock(open_rig(rig), duration_s, out, require_lock, json)
+    with _outcome(json) as result:
+        duration_s = _seconds(duration)
+        _lock(open_rig(rig), duration_s, out, require_lock, result)
 
 
 def demo(
@@ -49,11 +53,28 @@ def demo(
     from lockfeed.sim.examples import demo_duration_s, example_summary
     from lockfeed.sim.examples.demo import demo_rig
 
-    duration_s = _seconds(duration) or demo_duration_s(name)
-    announce_compiling()
-    (note if json else say)(example_summary(name))
-    with demo_rig(name) as rig:
-        _lock(rig, duration_s, out, require_lock, json)
+    with _outcome(json) as result:
+        duration_s = _seconds(duration) or demo_duration_s(name)
+        announce_compiling()
+        (note if json else log)(example_summary(name))
+        with demo_rig(name) as rig:
+            _lock(rig, duration_s, out, require_lock, result)
+
+
+@contextlib.contextmanager
+def _outcome(json: bool) -> Iterator[Result | None]:
+    """With `json`, an object to fill in, which is printed however the command ends."""
+    if not json:
+        yield None
+        return
+    result: Result = {"state": None, "setpoint": {}, "samples": 0, "error": None}
+    try:
+        yield result
+    except Exception as error:
+        result["error"] = str(error)
+        raise
+    finally:
+        say_json(result)
 
 
 def _seconds(duration: str | None) -> float | None:
@@ -70,11 +91,13 @@ def _seconds(duration: str | None) -> float | None:
     return duration_s
 
 
-def _lock(rig: "Rig", duration_s: float | None, out: Path | None, require_lock: bool, json: bool) -> None:
+def _lock(
+    rig: "Rig", duration_s: float | None, out: Path | None, require_lock: bool, result: Result | None
+) -> None:
     from lockfeed.cli.status import Status
 
     with signals.parking(rig):
-        status = Status(rig, duration_s, sys.stderr if json else sys.stdout)
+        status = Status(rig, duration_s, sys.stdout if result is None else sys.stderr)
         rig.start(duration_s, record=out)
         failure = None
         try:
@@ -87,31 +110,25 @@ def _lock(rig: "Rig", duration_s: float | None, out: Path | None, require_lock: 
                 f"Not locked at the end: {final.state} ({final.reason})",
                 "`lockfeed sweep` shows where the peak is, and `lockfeed tune` proposes a dither.",
             )
-        _summarise(rig, final, out, failure, json)
+        if result is None:
+            _summarise(rig, final, out)
+        else:
+            result.update(dataclasses.asdict(final), recording=out and str(out))
+            del result["running"], result["activity"]
         if failure:
             raise failure
 
 
-def _summarise(
-    rig: "Rig", final: "Snapshot", out: Path | None, failure: LockfeedError | None, json: bool
-) -> None:
+def _summarise(rig: "Rig", final: "Snapshot", out: Path | None) -> None:
     from lockfeed.cli.status import setpoint_text
 
-    if json:
-        result = dataclasses.asdict(final) | {
-            "recording": out and str(out),
-            "error": failure and str(failure),
-        }
-        del result["running"], result["activity"]
-        say_json(result)
-        return
-    say(
+    log(
         f"Ended {final.state} at {setpoint_text(final, rig.info)} after {final.time_s:.1f} s: "
         f"{final.samples:,} samples, {final.overruns} overruns, {final.bad_readings} bad readings."
     )
     # A periodic plant has many optima, and parking may have left it beside another.
     if rig.simulation and not any(axis.wrap for axis in rig.settings.axes):
         optimum = zip(final.setpoint, rig.simulation.optimum(), strict=False)
-        say("The simulated optimum is at " + ", ".join(f"{name} = {x:.6g}" for name, x in optimum) + ".")
+        log("The simulated optimum is at " + ", ".join(f"{name} = {x:.6g}" for name, x in optimum) + ".")
     if out:
-        say(f"Recorded in {out}; see `lockfeed report` and `lockfeed export`.")
+        log(f"Recorded in {out}; see `lockfeed report` and `lockfeed export`.")

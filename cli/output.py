@@ -3,10 +3,13 @@
 import contextlib
 import json
 import math
+import os
 import re
 import sys
 from collections.abc import Iterable, Mapping, Sequence
-from typing import Any
+from typing import Any, TextIO
+
+from lockfeed.controller.errors import LockfeedError
 
 _CONTROLS = re.compile(r"[\x00-\x08\x0b-\x1f\x7f-\x9f]")
 
@@ -17,7 +20,34 @@ def printable(text: str) -> str:
 
 
 def say(text: str) -> None:
-    print(printable(text), flush=True)
+    """A result, which must arrive."""
+    try:
+        print(printable(text), flush=True)
+    except BrokenPipeError:
+        raise
+    except OSError as error:
+        raise LockfeedError(
+            f"The output cannot be written: {error.strerror}", "Free some space, or send it elsewhere."
+        ) from None
+
+
+def log(text: str, stream: TextIO | None = None) -> None:
+    """News of a run. A full disk under the log must not stop the lock; only a reader that has left does."""
+    try:
+        print(printable(text), file=stream, flush=True)
+    except BrokenPipeError:
+        raise
+    except OSError:
+        pass
+
+
+def drop_unwritten() -> None:
+    """At the end, where Python would replace the exit status if a stream could not be emptied."""
+    for stream in filter(None, (sys.stdout, sys.stderr)):
+        try:
+            stream.flush()
+        except OSError:
+            os.dup2(os.open(os.devnull, os.O_WRONLY), stream.fileno())
 
 
 def note(text: str) -> None:
@@ -50,7 +80,7 @@ def _plain(value: Any) -> Any:
 
 def say_json(result: Mapping[str, Any]) -> None:
     """One object on one line; null stands for what was not measured."""
-    print(json.dumps(_plain(result)), flush=True)
+    say(json.dumps(_plain(result)))
 
 
 def position_text(value: float, unit: str, resolution: float) -> str:

@@ -33,6 +33,6 @@ def report(
     """Write one HTML page about a run, for a lab notebook."""
     from lockfeed.controller.analysis.report import write_report
 
-    out = out or run.with_name(f"{run.stem}.html")
+    out = out or run.parent / f"{run.stem}.html"
     write_report(run, out)
     say(f"Wrote {out}.")

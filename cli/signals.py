@@ -18,9 +18,13 @@ _rigs: list["Rig"] = []
 
 def _handle(number: int, _: FrameType | None) -> None:
     _received.append(number)
-    if not (_rigs and _rigs[0].running):
+    for rig in _rigs:
+        rig.stop(wait=False)  # also before an exit, which a library that is loading may swallow
+    if not any(rig.running or rig.snapshot.samples for rig in _rigs):
         exit_if_signalled()
-    _rigs[0].stop(wait=False)
+    # The end is on its way. Another signal could only cost the result, or the news that parking failed.
+    for ending in ENDING_SIGNALS:
+        signal.signal(ending, signal.SIG_IGN)
 
 
 def install() -> None:
@@ -41,6 +45,7 @@ def parking(rig: "Rig") -> Iterator["Rig"]:
     _rigs.append(rig)
     try:
         with rig:
+            exit_if_signalled()
             yield rig
     except LockfeedError as error:
         if isinstance(error, InstrumentError) or not _received:

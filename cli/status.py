@@ -1,19 +1,20 @@
 """Follows a running rig: a live display on a terminal, plain lines anywhere else."""
 
+import contextlib
 import math
 import time
 from collections.abc import Callable
 from typing import TextIO
 
-from lockfeed.cli.output import note, position_text, printable
+from lockfeed.cli.output import log, note, position_text, printable
 from lockfeed.controller import Event, LockState, Rig, Snapshot
 from lockfeed.controller.feed import Subscription
+from lockfeed.controller.rig.trouble import TROUBLE
 from lockfeed.controller.settings.units import format_quantity
 from lockfeed.controller.telemetry import EventKind, RunInfo
 
 _REFRESH_S = 0.1
 _LINE_INTERVAL_S = (1.0, 60.0)  # plain lines thin out as a run gets long
-_TROUBLE = (EventKind.WARNING, EventKind.FAULT, EventKind.GAP)
 _COLOURS = {
     LockState.LOCKED: "green",
     LockState.ACQUIRING: "yellow",
@@ -49,10 +50,6 @@ def _rate_text(latest: Snapshot) -> str:
     return f"{rate} samples/s, {latest.overruns} overruns{skipped}"
 
 
-def _progress_text(latest: Snapshot, duration_s: float | None) -> str:
-    return f"{latest.time_s:.1f} s" + (f" of {duration_s:g} s" if duration_s else "")
-
-
 def _event_text(event: Event) -> str:
     label = event.state if event.kind is EventKind.STATE else event.kind
     return printable(f"{event.time_s:8.2f} s  {label}: {event.message}")
@@ -63,6 +60,7 @@ class Status:
         self._rig = rig
         self._duration_s = duration_s
         self._stream = stream
+        self._began_s: float | None = None  # of loop time: a tuning at the start is no part of the duration
         self._news: Subscription = rig.subscribe(samples=False, updates=False)
 
     def follow(self) -> None:
@@ -74,7 +72,9 @@ class Status:
         self._print(f"{info.mode} loop at {info.sample_rate_hz:,.6g} samples/s, dither at {dither}")
         try:
             if self._stream.isatty():
-                self._follow_live(info)
+                with contextlib.suppress(OSError):
+                    self._follow_live(info)
+                self._rig.stop(wait=False)  # if it still runs, the terminal has been closed
             else:
                 self._follow_in_lines(info)
         finally:
@@ -82,12 +82,19 @@ class Status:
         self._rig.wait()
 
     def _print(self, line: str) -> None:
-        print(printable(line), file=self._stream, flush=True)
+        log(line, self._stream)
 
     def _show_plainly(self, event: Event) -> None:
-        (note if event.kind in _TROUBLE else self._print)(_event_text(event))
+        (note if event.kind in TROUBLE else self._print)(_event_text(event))
+
+    def _elapsed_s(self, latest: Snapshot) -> float:
+        if self._began_s is None:
+            return 0.0
+        return min(latest.time_s - self._began_s, self._duration_s or math.inf)
 
     def _show_events(self, show: Callable[[Event], None]) -> None:
+        if self._began_s is None and (latest := self._rig.snapshot).activity == "locking":
+            self._began_s = latest.time_s
         for item in self._news.drain():
             if isinstance(item, Event):
                 show(item)
@@ -101,7 +108,7 @@ class Status:
             if (now_s := time.monotonic()) >= due_s:
                 due_s = now_s + min(max((now_s - began_s) / 10, shortest_s), longest_s)
                 latest = self._rig.snapshot
-                done = f"  {latest.time_s / self._duration_s:.0%}" if self._duration_s else ""
+                done = f"  {self._elapsed_s(latest) / self._duration_s:.0%}" if self._duration_s else ""
                 self._print(
                     f"{latest.time_s:8.2f} s  {latest.state}  {setpoint_text(latest, info)}  "
                     f"signal {_signal_text(latest, info)}  {_rate_text(latest)}{done}"
@@ -124,16 +131,17 @@ class Status:
             grid.add_row("setpoint", Text(printable(setpoint_text(latest, info))))
             grid.add_row("signal", Text(printable(_signal_text(latest, info))))
             grid.add_row("rate", _rate_text(latest))
-            grid.add_row("time", f"{_progress_text(latest, self._duration_s)}  [dim]Ctrl-C parks and ends")
+            whole = f" of {self._duration_s:g} s" if self._duration_s else ""
+            grid.add_row("time", f"{self._elapsed_s(latest):.1f} s{whole}  [dim]Ctrl-C parks and ends")
             if self._duration_s:
-                grid.add_row("", ProgressBar(self._duration_s, latest.time_s, width=40))
+                grid.add_row("", ProgressBar(self._duration_s, self._elapsed_s(latest), width=40))
             return grid
 
         def show(event: Event) -> None:
-            live.console.print(Text(_event_text(event), "yellow" if event.kind in _TROUBLE else ""))
+            live.console.print(Text(_event_text(event), "yellow" if event.kind in TROUBLE else ""))
 
         with Live(console=Console(file=self._stream), auto_refresh=False, transient=True) as live:
-            while self._rig.running:
+            while self._rig.running and self._stream.isatty():
                 self._show_events(show)
                 live.update(panel(self._rig.snapshot), refresh=True)
                 time.sleep(_REFRESH_S)

@@ -1,5 +1,6 @@
 """The real program in a process of its own, watched from the instrument's side."""
 
+import json
 import os
 import signal
 import sys
@@ -85,6 +86,15 @@ def test_a_signal_parks_and_closes_the_recording(spawn, bench, tmp_path, name, t
     assert (process.returncode, "Traceback" in errors) == (128 + signal.Signals[name], False)
     assert_parked_safely(bench)
     assert Recording(tmp_path / "run.sqlite").events()["message"][-1] == "parked at piezo = 1"
+
+
+@posix
+def test_a_key_held_on_ctrl_c_costs_neither_the_result_nor_the_status(spawn, bench):
+    process = spawn(*LOCKFEED, "run", "rig.toml", "--json")
+    read_until(process.stderr, "locked:")
+    wait_for(lambda: process.send_signal(signal.SIGINT) or process.poll() is not None)
+    assert (process.returncode, json.load(process.stdout)["state"]) == (130, "locked")
+    assert_parked_safely(bench)
 
 
 @posix
