@@ -54,20 +54,36 @@ def advance(lock: Record) -> None:
     for i in range(settings.axes):
         index = dither.index[i] + settings.cycles[i]
         dither.index[i] = index = index - dither.frame if index >= dither.frame else index
-        centre = dither.target[i]
-        if abs(centre - dither.setpoint[i]) > settings.room[i]:
-            centre = dither.setpoint[i] + math.copysign(settings.room[i], centre - dither.setpoint[i])
-            if abs(dither.target[i] - centre) > _ARRIVED * settings.amplitude[i]:
-                dither.unsettled = dither.settle + 1
-        dither.setpoint[i] = centre
-        output = centre + settings.amplitude[i] * dither.scale * cosine[index]
-        output = clip(output, settings.low[i], settings.high[i])
-        if abs(output - dither.output[i]) > dither.step_limit[i]:
-            output = dither.output[i] + math.copysign(dither.step_limit[i], output - dither.output[i])
-            dither.unsettled = dither.settle + 1
+        centre, swing = dither.target[i], settings.amplitude[i] * dither.scale * cosine[index]
+        output = centre + swing
+        # One branch, which the processor predicts: clamps would each delay the next sample.
+        if (
+            abs(centre - dither.setpoint[i]) <= settings.room[i]
+            and settings.low[i] <= output <= settings.high[i]
+            and abs(output - dither.output[i]) <= dither.step_limit[i]
+        ):
+            dither.setpoint[i], dither.output[i], dither.step_limit[i] = centre, output, settings.max_step[i]
         else:
-            dither.step_limit[i] = settings.max_step[i]
-        dither.output[i] = output
+            _restrain(lock, i, swing)
+
+
+@part
+def _restrain(lock: Record, i: int, swing: float) -> None:
+    """The next output of an axis that the slew rate or a limit holds back."""
+    settings, dither = lock.settings, lock.dither
+    centre = dither.target[i]
+    if abs(centre - dither.setpoint[i]) > settings.room[i]:
+        centre = dither.setpoint[i] + math.copysign(settings.room[i], centre - dither.setpoint[i])
+        if abs(dither.target[i] - centre) > _ARRIVED * settings.amplitude[i]:
+            dither.unsettled = dither.settle + 1
+    dither.setpoint[i] = centre
+    output = clip(centre + swing, settings.low[i], settings.high[i])
+    if abs(output - dither.output[i]) > dither.step_limit[i]:
+        output = dither.output[i] + math.copysign(dither.step_limit[i], output - dither.output[i])
+        dither.unsettled = dither.settle + 1
+    else:
+        dither.step_limit[i] = settings.max_step[i]
+    dither.output[i] = output
 
 
 @hot_part

@@ -55,7 +55,10 @@ def tell(memory: Memory, y: float) -> None:
 def tell_law(memory: Memory, y: float) -> None:
     """`tell` for LiF-I or LiF-II when only the setpoint matters: the same steps, and no lock state."""
     lock = view(memory)
-    apply_law(lock, lock.settings.sign * y if abs(y) < HUGE else math.nan)
+    if abs(y) < HUGE:
+        apply_law(lock, lock.settings.sign * y)
+    else:
+        apply_law(lock, math.nan)
     advance(lock)
 
 

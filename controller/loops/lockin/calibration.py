@@ -1,4 +1,4 @@
-"""Measures the phases of ω and 2ω on the rig, as soon as there is a signal. See `lockin_phase` for how."""
+"""Measures the phases of ω and 2ω on the rig, as soon as there is a signal. See `phase` for how."""
 
 import cmath
 import math

@@ -136,7 +136,9 @@ def test_a_dither_larger_than_stated_is_turned_down(bench):
     b = bench("sr860", options={"dither_gain": 2}, axis={"amplitude": 0.05})
     assert b.run(8).state == "locked"
     assert b.said("turned down")
-    assert max(e.peak for e in b.device.oscillations if e.time_s > 5) == pytest.approx(0.05, rel=0.1)
+    # The log holds changes only, so the last entry before a time is what was in force then.
+    in_force = [[e.peak for e in b.device.oscillations if e.time_s <= time_s][-1] for time_s in (5, 6, 7, 8)]
+    assert in_force == pytest.approx([0.05] * 4, rel=0.1)
 
 
 def test_a_dc_input_gives_the_level_and_corrects_an_inverted_dither(bench):
