@@ -7,20 +7,18 @@ from importlib import import_module
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
-    from lockfeed.sim.emulators import Emulator, emulate, model_names
+    from lockfeed.sim.emulators import emulate
     from lockfeed.sim.examples.demo import demo_rig
     from lockfeed.sim.plants.plant import Plant
     from lockfeed.sim.plants.settings import PlantSettings
 
-__all__ = ["Emulator", "Plant", "PlantSettings", "demo_rig", "emulate", "model_names"]
+__all__ = ["Plant", "PlantSettings", "demo_rig", "emulate"]
 
 _HOMES = {
-    "Emulator": "emulators",
     "Plant": "plants.plant",
     "PlantSettings": "plants.settings",
     "demo_rig": "examples.demo",
     "emulate": "emulators",
-    "model_names": "emulators",
 }
 
 
