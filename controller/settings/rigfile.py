@@ -2,7 +2,6 @@
 
 import os
 import re
-import shutil
 import tomllib
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -10,6 +9,7 @@ from pathlib import Path
 from typing import Any, Self
 
 from lockfeed.controller.errors import SettingsError
+from lockfeed.controller.files import write_whole
 from lockfeed.controller.settings.schema import RigSettings
 from lockfeed.controller.settings.text import read_text
 from lockfeed.controller.settings.validation import Location, validate
@@ -95,20 +95,7 @@ class RigFile:
         """Write as UTF-8, whole or not at all."""
         if not (named := path or self.path):
             raise SettingsError("this rig has no file yet", "Give a name to save it under.")
-        target = Path(named).resolve()
-        draft = target.with_name(f".{target.name}.{os.getpid()}.tmp")
-        try:
-            draft.write_text(self.text, encoding="utf-8")
-            if target.exists():
-                target.open("r+b").close()  # a read-only file could still be replaced
-                shutil.copymode(target, draft)
-            draft.replace(target)
-        except OSError as error:
-            if draft.exists():
-                draft.unlink()
-            raise SettingsError(
-                f"{named} cannot be written: {error.strerror}", "Save it elsewhere."
-            ) from None
+        write_whole(named, self.text)
         return type(self)(self.text, Path(named))
 
 
