@@ -33,7 +33,7 @@ class Actuators:
             self._owners.setdefault(channel.instrument, []).append((index, channel.name))
         self._written_s = -math.inf
         # The shortest time that a write has taken, with and without a reading.
-        self._quickest_s = {True: math.inf, False: math.inf}
+        self._quickest_s: dict[bool, float] = {}
         #: The values last sent, as the outputs round them; NaN where unknown.
         self.sent = [math.nan] * len(axes)
         self.moved = False
@@ -182,14 +182,16 @@ class Actuators:
         self._written_s = began_s = self._clock.now_s()
         self.moved = True
         reads = then_read is not None
+        quickest_s = self._quickest_s.get(reads)
         try:
             reading = self._send(rounded, then_read)
-            self._quickest_s[reads] = min(self._quickest_s[reads], self._clock.now_s() - began_s)
+            took_s = self._clock.now_s() - began_s
+            self._quickest_s[reads] = took_s if quickest_s is None else min(took_s, quickest_s)
             return reading
         finally:
             # A write that took longer than usual may have arrived that much later. Counting from then
             # keeps the slew rate at the instrument, whatever holds up this process or the link.
-            self._written_s = max(began_s, self._clock.now_s() - self._quickest_s[reads])
+            self._written_s = max(began_s, self._clock.now_s() - (quickest_s or 0.0))
 
     def _send(self, rounded: Sequence[float], then_read: Channel | None) -> float:
         bench, joined = self._bench, None

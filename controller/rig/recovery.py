@@ -61,6 +61,7 @@ class Recovery:
                 self._backoff_s = _BACKOFF_S[0]
         self.fault, self._good_at_fault, journal.bad_streak = error, journal.good_readings, 0
         session.activity = "reconnecting"
+        session.count_down()
         session.custody.break_off()
         if not self._bench.down:
             self._bench.down.update(self._bench.wiring.instruments)

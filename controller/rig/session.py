@@ -98,10 +98,14 @@ class Session:
 
     def end_after(self, duration_s: float) -> None:
         """Counted from when the dither is on, so that a tuning or a sweep at the start cannot use it up."""
+        self.end_s, self._duration_s = math.inf, duration_s
         if self.custody.dithering:
-            self.end_s, self._duration_s = self.journal.time_s() + duration_s, None
-        else:
-            self.end_s, self._duration_s = math.inf, duration_s
+            self.count_down()
+
+    def count_down(self) -> None:
+        """Let the duration run. Also for when the start is broken off, which may go on happening."""
+        if self._duration_s is not None:
+            self.end_s, self._duration_s = self.journal.time_s() + self._duration_s, None
 
     def _engage(self) -> None:
         custody = self.custody
@@ -123,8 +127,7 @@ class Session:
         self._arrival = _BACK_ON
         custody.dither(self.engine)
         self.activity = "locking"
-        if self._duration_s is not None:
-            self.end_after(self._duration_s)
+        self.count_down()
 
     def _find_start(self) -> None:
         custody = self.custody
@@ -231,6 +234,7 @@ class Session:
     def stand_down(self) -> None:
         """After a hold has interrupted a sweep, a tuning or a move."""
         self._stop_short()
+        self.count_down()
         self.wants_lock, self.activity = False, "idle"
         self.custody.break_off()
 

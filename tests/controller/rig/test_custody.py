@@ -1,5 +1,6 @@
 """Where the outputs are taken to be, and where they are left."""
 
+import contextlib
 import itertools
 
 import pytest
@@ -47,7 +48,7 @@ def test_a_write_that_is_held_up_on_its_way_is_not_followed_at_once(box, make_ri
     count, write = itertools.count(), box.write
 
     def delayed(channel, value):
-        if next(count) % 7 == 6:
+        if next(count) % 7 == 0:
             box.clock.sleep_until(box.clock.now_s() + 0.005)
         write(channel, value)
 
@@ -123,6 +124,14 @@ def test_a_threshold_that_lifts_during_a_sweep_does_not_say_acquiring(box, make_
 def test_tuning_at_the_start_does_not_use_up_the_duration(box, make_rig):
     final = make_rig(box, amplitude="auto").run(1)
     assert (final.state, final.time_in_lock_s) == ("locked", pytest.approx(0.8, abs=0.2))
+
+
+def test_a_link_too_flaky_to_tune_on_cannot_outlast_the_duration(box, make_rig):
+    box.dead = lambda t: t % 1 > 0.9 and t < 20
+    rig = make_rig(box, amplitude="auto")
+    with contextlib.suppress(InstrumentError):  # it may end inside an outage
+        rig.run(3)
+    assert box.clock.now_s() < 6
 
 
 def test_a_stop_on_the_way_to_a_new_point_holds_where_the_output_is(box, make_rig, at_times):
