@@ -22,16 +22,12 @@ class RealClock:
     """The computer's monotonic clock."""
 
     simulated = False
-
-    def now_s(self) -> float:
-        return time.perf_counter()
+    now_s = staticmethod(time.perf_counter)  # called several times for each sample
 
     def sleep_until(self, deadline_s: float) -> None:
-        coarse_s = deadline_s - time.perf_counter() - _SPIN_S
-        if coarse_s > 0:
-            time.sleep(coarse_s)
-        while time.perf_counter() < deadline_s:
-            pass
+        while (left_s := deadline_s - time.perf_counter()) > 0:
+            if left_s > _SPIN_S:
+                time.sleep(left_s - _SPIN_S)
 
 
 class SimulatedClock:

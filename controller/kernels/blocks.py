@@ -41,7 +41,7 @@ def fill_block(memory: Memory, out: NDArray[np.float64], ticket: Vector) -> None
     done = steady = settled = 0
     # Sample by sample until the setpoint has arrived; from then on every frame is the same.
     while done < dither.block and (steady <= dither.frame or done % dither.frame):
-        advance(lock)
+        advance(lock, lock.settings.axes)
         steady += 1
         for i in range(axes):
             out[i, done] = dither.output[i]

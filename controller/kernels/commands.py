@@ -69,7 +69,7 @@ def _restart(lock: Record, from_rest: bool) -> None:
     lock.paper.slot, dither.unsettled = 0, dither.settle + 1
     _start_over(lock)
     if lock.settings.source != BLOCKS:
-        advance(lock)
+        advance(lock, lock.settings.axes)
     assign(dither.step_limit, lock.settings.max_step)
 
 

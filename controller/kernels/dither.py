@@ -45,13 +45,13 @@ def empty_window(lock: Record) -> None:
 
 
 @hot_part
-def advance(lock: Record) -> None:
+def advance(lock: Record, axes: int) -> None:
     """Work out the next output."""
     settings, dither, cosine = lock.settings, lock.dither, buffer(lock, COSINE)
     dither.slot = dither.slot + 1 if dither.slot + 1 < dither.frame else 0
     if dither.unsettled > 0:
         dither.unsettled -= 1
-    for i in range(settings.axes):
+    for i in range(axes):
         index = dither.index[i] + settings.cycles[i]
         dither.index[i] = index = index - dither.frame if index >= dither.frame else index
         centre, swing = dither.target[i], settings.amplitude[i] * dither.scale * cosine[index]

@@ -34,7 +34,7 @@ def empty_ring(lock: Record) -> None:
 
 
 @hot_part
-def apply_law(lock: Record, y: float) -> None:
+def apply_law(lock: Record, y: float, axes: int) -> None:
     """Take one sample; NaN if it was skipped."""
     settings, paper, ring, cosine = lock.settings, lock.paper, buffer(lock, RING), buffer(lock, COSINE)
     if not math.isnan(y):
@@ -47,9 +47,14 @@ def apply_law(lock: Record, y: float) -> None:
                 _sum_ring(lock)
         elif settings.method == LIF2:
             rate = settings.gain / (paper.cycle * paper.cycle)
-            for i in range(settings.axes):
-                paper.total[i] += (y - old) * cosine[lock.dither.index[i]]
-                nudge(lock, i, rate * paper.total[i])
+            for i in range(axes):
+                # Grouped so that as little as possible waits for y.
+                reference, known = (
+                    cosine[lock.dither.index[i]],
+                    lock.dither.setpoint[i] + rate * paper.total[i],
+                )
+                paper.total[i] += (y - old) * reference
+                _aim(lock, i, known + (y - old) * (rate * reference))
     paper.slot += 1
     if paper.slot == paper.cycle:
         _end_cycle(lock)
@@ -58,8 +63,12 @@ def apply_law(lock: Record, y: float) -> None:
 @hot_part
 def nudge(lock: Record, i: int, step: float) -> None:
     """Move one axis by a step in the user's units, unless held."""
+    _aim(lock, i, lock.dither.setpoint[i] + step)
+
+
+@hot_part
+def _aim(lock: Record, i: int, position: float) -> None:
     if lock.status.state != HELD and not lock.paper.diverged:
-        position = lock.dither.setpoint[i] + step
         if confine(lock, i, position) != position:
             position = _meet_limit(lock, i, position)
         lock.dither.target[i] = position

@@ -55,11 +55,12 @@ def tell(memory: Memory, y: float) -> None:
 def tell_law(memory: Memory, y: float) -> None:
     """`tell` for LiF-I or LiF-II when only the setpoint matters: the same steps, and no lock state."""
     lock = view(memory)
-    if abs(y) < HUGE:
-        apply_law(lock, lock.settings.sign * y)
+    if lock.settings.axes == 1 and abs(y) < HUGE:  # the usual case, compiled without loops
+        apply_law(lock, lock.settings.sign * y, 1)
+        advance(lock, 1)
     else:
-        apply_law(lock, math.nan)
-    advance(lock)
+        apply_law(lock, lock.settings.sign * y if abs(y) < HUGE else math.nan, lock.settings.axes)
+        advance(lock, lock.settings.axes)
 
 
 @brief_kernel
@@ -85,10 +86,10 @@ def _take(lock: Record, y: float) -> bool:
         y = math.nan
         watch.blind += 1
     if method in (LIF1, LIF2):
-        apply_law(lock, y)
+        apply_law(lock, y, lock.settings.axes)
     if dither.slot + 1 == dither.frame or watch.blind == _BLIND_SAMPLES or watch.strays == STRAY_SAMPLES:
         return True
-    advance(lock)
+    advance(lock, lock.settings.axes)
     return False
 
 
@@ -112,7 +113,7 @@ def digest(memory: Memory) -> int:
     if watch.blind >= (_BLIND_READINGS if source == READINGS else _BLIND_SAMPLES):
         lose(lock, Reason.NO_READINGS)
     if source != BLOCKS:
-        advance(lock)
+        advance(lock, lock.settings.axes)
     return int(UPDATED * updated + NEWS * lock.status.news)
 
 

@@ -143,7 +143,7 @@ class Loop(ABC):
         """Warn of an output that has not followed, in a mode where a rig file can misspell its command."""
 
     def wait_until(self, deadline_s: float) -> None:
-        while deadline_s - self.clock.now_s() > POLL_S and not self.clock.simulated:
+        while not self.clock.simulated and deadline_s - self.clock.now_s() > POLL_S:
             self.clock.sleep_until(self.clock.now_s() + POLL_S)
             self.station.checkpoint()
         self.clock.sleep_until(deadline_s)

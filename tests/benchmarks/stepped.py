@@ -18,7 +18,7 @@ from lockfeed.sim.examples import example_text
 
 LOCKFEED = [sys.executable, "-m", "lockfeed.cli"]
 LINES = {"read_termination": "\n", "write_termination": "\n"}
-ROUND_S = 0.5
+ROUND_S = 0.4
 
 
 class Source(Instrument):
@@ -52,6 +52,7 @@ def _each_us(action):
 def _loop_us(file, recording):
     unpaced = {("loop", "sample_rate"): 1e6, ("axes", 0, "max_slew"): None}
     with Rig(file.edited(unpaced)) as rig:
+        rig.subscribe(samples=False, updates=False)  # takes the warnings that the rate is out of reach
         rig.start(record=recording)
         rig.wait_until_locked()
         first = rig.snapshot
@@ -60,7 +61,7 @@ def _loop_us(file, recording):
     return 1e6 * (last.time_s - first.time_s) / (last.samples - first.samples)
 
 
-def stepped_us(rounds=7):
+def stepped_us(rounds=15):
     """Microseconds for a sample of ours, a bare query, and PyMeasure's set and read; medians of `rounds`."""
     ours, bare = [], []
     with emulator() as (address, file), tempfile.TemporaryDirectory() as folder:
