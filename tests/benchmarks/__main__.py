@@ -48,7 +48,9 @@ def targets():
     yield faster(
         "ask + tell", kernels.ask_tell_ns() / 1e3, "cernml step", kernels.peer_step_ns() / 1e3, "µs", 8
     )
-    yield within("block demodulation", kernels.demodulation_ns(), "numpy.sum", kernels.sum_ns(), "ns", 1.5)
+    # In turns, so that both meet the same spells of a busy machine.
+    ours_ns, sum_ns = np.min([(kernels.demodulation_ns(), kernels.sum_ns()) for _ in range(5)], axis=0)
+    yield within("block demodulation", ours_ns, "numpy.sum", sum_ns, "ns", 1.5)
     also(f"ulia: {ulia_ns():.3g} ns")
     ours_ns, sum_ns = streaming.streamed_step_ns()
     yield within("streamed step", ours_ns, "numpy.sum", sum_ns, "ns", 10)
