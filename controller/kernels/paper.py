@@ -34,8 +34,16 @@ def empty_ring(lock: Record) -> None:
 
 
 @hot_part
-def apply_law(lock: Record, y: float, axes: int) -> None:
+def apply_law(lock: Record, y: float) -> None:
     """Take one sample; NaN if it was skipped."""
+    add_sample(lock, y, lock.settings.axes)
+    if lock.paper.slot == lock.paper.cycle:
+        _end_cycle(lock)
+
+
+@hot_part
+def add_sample(lock: Record, y: float, axes: int) -> None:
+    """All of `apply_law`, for a sample that does not end a cycle."""
     settings, paper, ring, cosine = lock.settings, lock.paper, buffer(lock, RING), buffer(lock, COSINE)
     if not math.isnan(y):
         old, ring[paper.slot] = ring[paper.slot], y
@@ -56,8 +64,6 @@ def apply_law(lock: Record, y: float, axes: int) -> None:
                 paper.total[i] += (y - old) * reference
                 _aim(lock, i, known + (y - old) * (rate * reference))
     paper.slot += 1
-    if paper.slot == paper.cycle:
-        _end_cycle(lock)
 
 
 @hot_part

@@ -23,7 +23,7 @@ from lockfeed.controller.kernels.layout import (
     Record,
     view,
 )
-from lockfeed.controller.kernels.paper import apply_law
+from lockfeed.controller.kernels.paper import add_sample, apply_law
 from lockfeed.controller.kernels.reading import read_lock_in, read_window
 from lockfeed.controller.kernels.status import LOCKED
 from lockfeed.controller.kernels.supervisor import lose, supervise
@@ -55,12 +55,14 @@ def tell(memory: Memory, y: float) -> None:
 def tell_law(memory: Memory, y: float) -> None:
     """`tell` for LiF-I or LiF-II when only the setpoint matters: the same steps, and no lock state."""
     lock = view(memory)
-    if lock.settings.axes == 1 and abs(y) < HUGE:  # the usual case, compiled without loops
-        apply_law(lock, lock.settings.sign * y, 1)
+    settings, paper = lock.settings, lock.paper
+    # Each sample waits for the last, so the usual case gets a path with no loop and no call.
+    if settings.axes == 1 and settings.sign > 0 and abs(y) < HUGE and paper.slot + 1 < paper.cycle:
+        add_sample(lock, y, 1)
         advance(lock, 1)
     else:
-        apply_law(lock, lock.settings.sign * y if abs(y) < HUGE else math.nan, lock.settings.axes)
-        advance(lock, lock.settings.axes)
+        apply_law(lock, settings.sign * y if abs(y) < HUGE else math.nan)
+        advance(lock, settings.axes)
 
 
 @brief_kernel
@@ -86,7 +88,7 @@ def _take(lock: Record, y: float) -> bool:
         y = math.nan
         watch.blind += 1
     if method in (LIF1, LIF2):
-        apply_law(lock, y, lock.settings.axes)
+        apply_law(lock, y)
     if dither.slot + 1 == dither.frame or watch.blind == _BLIND_SAMPLES or watch.strays == STRAY_SAMPLES:
         return True
     advance(lock, lock.settings.axes)
