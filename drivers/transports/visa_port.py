@@ -21,6 +21,9 @@ from lockfeed.drivers.transports.settings import LinkSettings
 _SYSTEM_VISA = "Install NI-VISA or Keysight IO Libraries"
 _PACKAGES = {"GPIB": "gpib-ctypes", "USB": "pyusb libusb-package", "VICP": "pyvicp"}
 _LINGER_S = 0.1
+_SPIN_S = 3e-4
+# After this many slow replies in a row, spinning is a waste; it is tried again once in so many.
+_SPIN_MISSES, _SPIN_RETRY = 3, 200
 _LIST = "`lockfeed check --list` shows what VISA can see."
 
 
@@ -134,6 +137,7 @@ class SocketPort(VisaPort):
         super().__init__(resource, False, timeout_s)
         self.streaming = True
         self._socket = connection
+        self._slow_replies = 0
         if code := connection.getsockopt(socket.SOL_SOCKET, socket.SO_ERROR):
             raise OSError(code, os.strerror(code))
         connection.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
@@ -150,11 +154,21 @@ class SocketPort(VisaPort):
                 return
 
     def receive(self, wait_s: float) -> bytes:
-        if not select.select([self._socket], [], [], wait_s)[0]:
+        if not (wait_s and self._comes_at_once()) and not select.select([self._socket], [], [], wait_s)[0]:
             return b""
         if data := self._socket.recv(4096):
             return data
         raise OSError("the instrument closed the connection")
+
+    def _comes_at_once(self) -> bool:
+        """Watch for a reply before sleeping: being woken can take as long as a quick one does."""
+        self._slow_replies = (self._slow_replies + 1) % _SPIN_RETRY
+        until_s = time.perf_counter() + _SPIN_S
+        while self._slow_replies <= _SPIN_MISSES and time.perf_counter() < until_s:
+            if select.select([self._socket], [], [], 0)[0]:
+                self._slow_replies = 0
+                return True
+        return False
 
     def close(self) -> None:
         # A socket closed with a reply unread is reset, and the instrument may lose the last commands.
