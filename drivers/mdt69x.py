@@ -57,7 +57,7 @@ class _Console(Session):
 
     def _read_line(self, deadline_s: float) -> str:
         while not _MEANINGFUL.search(line := super()._read_line(deadline_s)):
-            self.link.require_time(deadline_s)
+            pass
         return line
 
 

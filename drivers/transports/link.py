@@ -10,6 +10,9 @@ from lockfeed.drivers.transports.address import parse_address
 from lockfeed.drivers.transports.settings import LinkSettings, spell_ending
 
 MAX_REPLY_BYTES = 65_536
+#: Past a deadline, what has already arrived is still read: the delay may have been this computer's.
+#: Data at more looks in a row than this is a stream without end.
+_MAX_LATE_LOOKS = 32
 
 
 class NoReplyError(InstrumentError):
@@ -50,6 +53,7 @@ class Link:
         self.streaming = True
         self._port: Port | None = None
         self._unread = b""
+        self._late_looks = 0
 
     def open(self) -> None:
         self.close()
@@ -77,11 +81,6 @@ class Link:
 
     def deadline_s(self) -> float:
         return time.perf_counter() + self.timeout_s
-
-    def require_time(self, deadline_s: float) -> None:
-        """Call this in a loop that skips replies, so that an endless stream of them cannot hold it."""
-        if time.perf_counter() > deadline_s + self.timeout_s:
-            raise self._babbling()
 
     def write(self, data: bytes) -> None:
         try:
@@ -117,7 +116,7 @@ class Link:
         """Discard and return what arrives until the line has been silent for `quiet_s`."""
         deadline_s = self.deadline_s() + quiet_s
         while self.streaming and self._receive(quiet_s):
-            self.require_time(deadline_s)
+            self._count_look(late=time.perf_counter() > deadline_s)
         return self.read_exactly(len(self._unread))
 
     def status_byte(self) -> int:
@@ -168,15 +167,20 @@ class Link:
         return bool(data)
 
     def _wait(self, deadline_s: float) -> None:
-        # Past the deadline there is one last look: the delay may have been this computer's.
         left_s = deadline_s - time.perf_counter()
-        if not self._receive(max(left_s, 0.0)) or left_s < -self.timeout_s:
+        if not self._receive(max(left_s, 0.0)):
             problem = self.error(f"no reply within {self.timeout_s:g} s").problem
             raise NoReplyError(problem, "Check the cable, or raise timeout.")
+        self._count_look(late=left_s < 0)
+
+    def _count_look(self, late: bool) -> None:
+        self._late_looks = self._late_looks + 1 if late else 0
+        if self._late_looks > _MAX_LATE_LOOKS:
+            raise self._babbling()
 
     def _broken(self, error: OSError) -> InstrumentError:
         return self.error(f"the link is down ({error.strerror or error})", "Check the cable and the power.")
 
     def _babbling(self) -> InstrumentError:
-        self._unread = b""
+        self._unread, self._late_looks = b"", 0
         return self.error("it sends without end", "Check the address, and stop any continuous output.")

@@ -144,7 +144,6 @@ class Session:
             deadline_s = self.link.deadline_s()
             while self._read_line(deadline_s) != self.identity:
                 strays += 1
-                self.link.require_time(deadline_s)
             self._count_fences(1)
         self._fenced, self.unconfirmed = True, False
         self.heard_s = time.perf_counter()
@@ -166,7 +165,7 @@ class Session:
         deadline_s = self.link.deadline_s()
         try:
             while (reply := self._read_line(deadline_s)) == self.identity:
-                self.link.require_time(deadline_s)
+                pass  # an old fence
         except NoReplyError as error:
             problem = f"did not answer {query} within {self.link.timeout_s:g} s"
             remedy = "Check the command and the cable, or raise timeout."
@@ -195,5 +194,5 @@ class Session:
     def _read_line(self, deadline_s: float) -> str:
         """The next line that is not blank. Raises `NoReplyError`."""
         while not (line := self.link.read_until(self._reply_ending, deadline_s).strip(self.padding)):
-            self.link.require_time(deadline_s)
+            pass
         return line.decode("ascii", "replace")

@@ -1,6 +1,8 @@
 """Replies stay in step. The instrument here answers "Qn?" with n, so a wrong pairing shows."""
 
 from collections import deque
+from itertools import count
+from types import SimpleNamespace
 
 import pytest
 from hypothesis import example, given, settings
@@ -8,6 +10,7 @@ from hypothesis import strategies as st
 
 from lockfeed.controller.errors import InstrumentError, OverloadError, ReadingError
 from lockfeed.drivers import LinkSettings
+from lockfeed.drivers.transports import link as link_module
 from lockfeed.drivers.transports.link import Link, Port
 from lockfeed.drivers.transports.session import MissedReplyError, Session
 
@@ -185,9 +188,21 @@ def test_a_greeting_and_stale_readings_are_not_the_identity(meter):
     assert session.query_number("Q1?") == 1
 
 
-@pytest.mark.parametrize("noise", [b"x" * 4096, b"1.5\n", b"\n"])
-def test_an_endless_stream_cannot_hold_a_query(session, meter, noise):
-    session.link.timeout_s = 0.02
+def tick_at_each_look(monkeypatch, tick_s):
+    """Time passes only when the link looks at the clock."""
+    monkeypatch.setattr(link_module, "time", SimpleNamespace(perf_counter=count(1, tick_s).__next__))
+
+
+@pytest.mark.parametrize("tick_s", [1, 3, 7, 1000])
+@pytest.mark.parametrize("noise", [b"x" * 4096, b"x", b"1.5\n", b"\n"], ids=len)
+def test_an_endless_stream_cannot_hold_a_query(session, meter, monkeypatch, noise, tick_s):
+    tick_at_each_look(monkeypatch, tick_s)
     meter.receive = lambda wait_s: noise
     with pytest.raises(InstrumentError, match="sends without end"):
         session.query_number("Q1?")
+
+
+def test_a_reply_that_came_while_this_computer_stalled_is_good(session, meter, monkeypatch):
+    tick_at_each_look(monkeypatch, 10 * session.link.timeout_s)
+    meter.fates.extend([("split", 0, 0)] * 3)
+    assert [session.query_number(f"Q{n}?") for n in (11, 12, 13)] == [11, 12, 13]
