@@ -149,7 +149,7 @@ class RecordingWindow(QWidget):
 
     def _show_findings(self, findings: Findings) -> None:
         self.findings = findings
-        self.noise.draw_spectrum(findings.spectrum)
+        self.noise.draw_spectrum(findings.spectrum, findings.dither_hz)
         self.noise.draw_allan(findings.axes[self.chooser.first.currentIndex()].allan)
 
     def _export(self, samples: bool) -> None:

@@ -1,13 +1,14 @@
 """The plots of a live rig, kept up to date."""
 
-import math
 import time
+from functools import partial
 from importlib import import_module
 
+import numpy as np
 from PyQt6.QtCore import Qt
 from PyQt6.QtWidgets import QWidget
 
-from lockfeed.controller.analysis.noise import Spectrum, allan_deviation, noise_spectrum
+from lockfeed.controller.analysis.noise import Spectrum, allan_deviation, noise_spectrum, usual_rate_hz
 from lockfeed.controller.rig.results import Sweep
 from lockfeed.controller.telemetry import RunInfo
 from lockfeed.gui.link import Link
@@ -106,16 +107,14 @@ class Charts(QWidget):
         name, info, snapshot = self.names[0], self._link.info, self._link.snapshot
         if self.noise.allan.isVisible():
             self._analysis.run(lambda: allan_deviation(*traces.locked_setpoint(name)), self.noise.draw_allan)
-        elif snapshot and snapshot.activity in ("idle", "locking"):
-            paced = info and info.mode == "stepped" and snapshot.activity == "locking"
-            planned_hz = info.sample_rate_hz if info and paced else math.nan
-            self._analysis.run(
-                lambda: _spectrum(traces, planned_hz), lambda got: self.noise.draw_spectrum(*got)
-            )
+        elif info and snapshot and snapshot.activity in ("idle", "locking"):
+            work = partial(_spectrum, traces, info, snapshot.activity == "locking")
+            self._analysis.run(work, lambda got: self.noise.draw_spectrum(*got))
 
 
-def _spectrum(traces: Traces, planned_hz: float) -> tuple[Spectrum, float]:
-    """The latest spectrum, and the share of the planned rate at which its samples came."""
-    spectrum = noise_spectrum(*traces.recent_signal())
-    hertz = spectrum.frequency_hz  # from one bin above zero to one bin under half the rate
-    return spectrum, 2 * (hertz[0] + hertz[-1]) / planned_hz if len(hertz) and planned_hz > 0 else 1.0
+def _spectrum(traces: Traces, info: RunInfo, dithering: bool) -> tuple[Spectrum, dict[str, float]]:
+    """The latest spectrum and its dithers, which are slower if a stepped loop falls short of its rate."""
+    time_s, signal = traces.recent_signal()
+    paced = dithering and info.mode == "stepped" and len(time_s) > 1
+    pace = usual_rate_hz(np.diff(time_s)) / info.sample_rate_hz if paced else 1
+    return noise_spectrum(time_s, signal), {axis.name: pace * axis.dither_hz for axis in info.axes}

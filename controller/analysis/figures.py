@@ -123,7 +123,7 @@ def _spectrum(info: RunInfo, found: Findings) -> Figure | None:
     plot.loglog(frequency_hz, np.where(_on_log_scale(density), density, np.nan), color=_INK, linewidth=0.9)
     plot.set_xlim(frequency_hz[0], frequency_hz[-1])
     # A lock-in dithers far faster than it is read.
-    dithers_hz = [] if info.mode == "lockin" else [axis.dither_hz for axis in info.axes]
+    dithers_hz = [] if info.mode == "lockin" else list(found.dither_hz.values())
     for harmonic, label in ((1, "dither, ω"), (2, "2ω")):
         if lines := [harmonic * hz for hz in dithers_hz if 0 < harmonic * hz <= frequency_hz[-1]]:
             full_height = plot.get_xaxis_transform()

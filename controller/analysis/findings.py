@@ -19,11 +19,11 @@ from lockfeed.controller.analysis.merit import (
     loop_timing,
     sample_intervals_s,
 )
-from lockfeed.controller.analysis.noise import Allan, Spectrum, allan_deviation, noise_spectrum
+from lockfeed.controller.analysis.noise import Allan, Spectrum, allan_deviation, noise_spectrum, usual_rate_hz
 from lockfeed.controller.recording.queries import Summaries
 from lockfeed.controller.recording.reader import Recording
 from lockfeed.controller.recording.table import Table
-from lockfeed.controller.recording.trend import stored_updates, trend
+from lockfeed.controller.recording.trend import planned_rates, stored_updates, trend
 from lockfeed.controller.states import LockState
 from lockfeed.controller.telemetry import AxisInfo, Event, EventKind
 
@@ -67,6 +67,7 @@ class AxisFindings:
     excursion: float
     sigma: float
     amplitude: float
+    dither_hz: tuple[float, float]  # the lowest and the highest
     drift_per_s: float
     allan: Allan
 
@@ -86,6 +87,8 @@ class Findings:
     dither_loss: DitherLoss
     spectrum: Spectrum
     excerpt_s: tuple[float, float] | None  # the samples behind the spectrum and the intervals
+    set_rate_hz: float  # during the excerpt
+    dither_hz: dict[str, float]  # by axis, as it was really played during the excerpt
     intervals_s: NDArray[np.float64]
     timing: Timing
     interval_trend: Summaries
@@ -147,7 +150,9 @@ class _Track:
         return Allan(*(np.concatenate((a[below], b)) for a, b in zip(short, whole, strict=True)))
 
 
-def _axis(run: Recording, axis: AxisInfo, track: _Track, stop_s: float) -> AxisFindings:
+def _axis(
+    run: Recording, axis: AxisInfo, track: _Track, dithers_hz: NDArray[np.float64], stop_s: float
+) -> AxisFindings:
     name = f"setpoint.{axis.name}"
     setpoint = track.locked(name)
     finite = setpoint[np.isfinite(setpoint)]
@@ -158,9 +163,17 @@ def _axis(run: Recording, axis: AxisInfo, track: _Track, stop_s: float) -> AxisF
         excursion=float(np.ptp(finite)) if len(finite) else math.nan,
         sigma=finite_mean(track.locked(f"setpoint_sigma.{axis.name}")),
         amplitude=finite_mean(track.locked(f"amplitude.{axis.name}")),
+        dither_hz=(np.fmin.reduce(dithers_hz), np.fmax.reduce(dithers_hz)),
         drift_per_s=drift_rate(track.time_s, setpoint, track.lock),
         allan=track.allan(name),
     )
+
+
+def _steady_stretch(since_s: NDArray[np.float64], start_s: float, stop_s: float) -> tuple[int, float, float]:
+    """The longest part of a range with one plan: the plan's index, and the part's start and stop."""
+    edges_s = np.append(since_s, math.inf).clip(start_s, stop_s)
+    index = int(np.diff(edges_s).argmax())
+    return index, edges_s[index], edges_s[index + 1]
 
 
 def examine(run: Recording) -> Findings:
@@ -174,14 +187,20 @@ def examine(run: Recording) -> Findings:
         for field in ("amplitude", "curvature")
     )
     names = ["time", "sample", "signal"]
-    excerpt = _head(run.iter_samples(*(history.longest_lock_s or (None, stop_s))), names, _MOST_SAMPLES)
+    plans = planned_rates(run)
+    plan, *steady_s = _steady_stretch(plans[:, 0], *(history.longest_lock_s or (span_s[0], stop_s)))
+    excerpt = _head(run.iter_samples(*steady_s), names, _MOST_SAMPLES)
     intervals_s = sample_intervals_s(excerpt["time"], excerpt["sample"])
+    _, set_rate_hz, *dither_hz = plans[plan].tolist()
+    # A stepped loop that falls short of its rate dithers that much more slowly.
+    pace = usual_rate_hz(intervals_s) / set_rate_hz if run.info.mode == "stepped" and len(intervals_s) else 1
+    in_lock = np.union1d(plans[:, 0].searchsorted(track.time_s[track.lock >= 0], "right") - 1, [plan])
     signal = trend(run, "signal", 0, stop_s)
     return Findings(
         span_s=span_s,
         history=history,
         log=log,
-        axes=[_axis(run, axis, track, stop_s) for axis in run.info.axes],
+        axes=[_axis(run, axis, track, plans[in_lock, 2 + i], stop_s) for i, axis in enumerate(run.info.axes)],
         updates=track.count,
         samples=int(signal.rows.sum()),
         bad_samples=int(signal.rows.sum() - signal.valid.sum()),
@@ -191,6 +210,8 @@ def examine(run: Recording) -> Findings:
         dither_loss=dither_loss(track.locked("level"), amplitude, curvature, run.info.goal),
         spectrum=noise_spectrum(excerpt["time"], excerpt["signal"]),
         excerpt_s=(excerpt["time"][0], excerpt["time"][-1]) if len(excerpt["time"]) else None,
+        set_rate_hz=set_rate_hz,
+        dither_hz={axis.name: pace * hz for axis, hz in zip(run.info.axes, dither_hz, strict=True)},
         intervals_s=intervals_s,
         timing=loop_timing(intervals_s),
         interval_trend=trend(run, "interval", _MOST_BINS, stop_s),

@@ -45,18 +45,23 @@ def _stretches(
     return stretches, sum(len(stretch) - 1 for stretch in stretches) / duration_s
 
 
+def usual_rate_hz(intervals_s: NDArray[np.float64]) -> float:
+    """Overruns lower the mean rate, but a tone keeps its frequency between them."""
+    if not len(intervals_s):
+        return np.nan
+    usual_s = np.quantile(intervals_s, 0.5, method="higher")
+    return (
+        float(1 / intervals_s[np.abs(intervals_s - usual_s) < usual_s / 2].mean()) if usual_s > 0 else np.nan
+    )
+
+
 def noise_spectrum(time_s: ArrayLike, values: ArrayLike, segment: int = 16_384) -> Spectrum:
     """Welch's estimate with a Hann window of at most `segment` readings, without the bin at 0 Hz."""
-    stretches, mean_rate_hz = _stretches(time_s, values)
-    if not stretches:
+    stretches, _ = _stretches(time_s, values)
+    if not (stretches and (rate_hz := usual_rate_hz(np.diff(np.asarray(time_s, float)))) > 0):
         return Spectrum(np.empty(0), np.empty(0))
     from scipy.signal import welch
 
-    # Overruns lower the mean rate, but a tone keeps its frequency between them.
-    intervals_s = np.diff(np.asarray(time_s, float))
-    usual_s = np.median(intervals_s)
-    regular_s = intervals_s[np.abs(intervals_s - usual_s) < usual_s / 2]
-    rate_hz = 1 / regular_s.mean() if len(regular_s) else mean_rate_hz
     longest = len(stretches[0])
     length = min(segment, longest, max(longest // 8, 256))
     usable = [stretch for stretch in stretches if len(stretch) >= length]

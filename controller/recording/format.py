@@ -32,6 +32,7 @@ def sample_channels(axes: int) -> list[str]:
 
 def schema(axes: int) -> list[str]:
     measured = ", ".join(f"{channel} REAL" for channel in update_channels(axes))
+    dithers = ", ".join(f"dither_hz_{axis} REAL" for axis in range(axes))
     return [
         f"PRAGMA application_id = {APPLICATION_ID}",
         f"PRAGMA user_version = {FORMAT_VERSION}",
@@ -43,6 +44,7 @@ def schema(axes: int) -> list[str]:
         "CREATE TABLE instruments (name TEXT, identity TEXT)",
         "CREATE TABLE versions (name TEXT, version TEXT)",
         "CREATE TABLE events (id INTEGER PRIMARY KEY, time_s REAL, kind TEXT, state TEXT, message TEXT)",
+        f"CREATE TABLE rate_changes (id INTEGER PRIMARY KEY, time_s REAL, sample_rate_hz REAL, {dithers})",
         f"CREATE TABLE updates (id INTEGER PRIMARY KEY, time_s REAL, sample INTEGER, state TEXT, {measured})",
         "CREATE INDEX updates_by_time ON updates (time_s)",
         "CREATE TABLE samples (id INTEGER PRIMARY KEY, first INTEGER, count INTEGER, start_s REAL,"

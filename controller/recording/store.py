@@ -88,13 +88,14 @@ class Store:
         # From here on the main file says what it is, even if its log is lost.
         self._checkpoint()
 
-    def write(self, batch: Batch, events: Sequence[Event]) -> None:
+    def write(self, batch: Batch, events: Sequence[Event], rate_changes: Sequence[Row]) -> None:
         samples = self._samples.copy()
         kept, updates = self._updates.admit(batch.update_values[0])
         summaries = self._update_summary.rows(batch.update_values)
         summaries += self._sample_summary.rows(batch.sample_values)
         with self._transaction():
             self._insert("events", [_storable((None, float(event.time_s), *event[1:])) for event in events])
+            self._insert("rate_changes", [(None, *change) for change in rate_changes])
             self._write_updates(batch, kept)
             self._write_samples(batch, samples)
             self._insert("summaries", summaries)

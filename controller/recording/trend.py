@@ -1,6 +1,9 @@
-"""Columns over a whole run in bounded memory, from the summaries."""
+"""What an analysis needs of a whole run, in bounded memory."""
 
 import math
+
+import numpy as np
+from numpy.typing import NDArray
 
 from lockfeed.controller.recording import queries
 from lockfeed.controller.recording.format import SUMMARY_SCALES
@@ -21,6 +24,13 @@ def trend(run: Recording, column: str, most: int, stop_s: float) -> Summaries:
         return queries.joined(
             queries.summaries(db, channel.stream, channel.position, scale, (-math.inf, last))
         )
+
+
+def planned_rates(run: Recording) -> NDArray[np.float64]:
+    """A row for the start and each change: since when, the sample rate, and each axis's dither frequency."""
+    first = (-math.inf, run.info.sample_rate_hz, *(axis.dither_hz for axis in run.info.axes))
+    with reading(run.path) as db:
+        return np.array([first, *(row[1:] for row in db.execute("SELECT * FROM rate_changes"))], float)
 
 
 def stored_updates(run: Recording, start_s: float, stop_s: float) -> int:

@@ -8,7 +8,7 @@ import sys
 import threading
 import time
 from collections import deque
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from functools import partial
 from importlib import metadata
@@ -21,7 +21,7 @@ from lockfeed.controller.recording.files import claim
 from lockfeed.controller.recording.format import companion
 from lockfeed.controller.recording.retention import describe_size
 from lockfeed.controller.recording.settings import RecordingSettings
-from lockfeed.controller.recording.store import Store, timestamp
+from lockfeed.controller.recording.store import Row, Store, timestamp
 from lockfeed.controller.states import LockState
 from lockfeed.controller.telemetry import Event, EventKind, RunInfo
 
@@ -43,11 +43,19 @@ def _versions() -> dict[str, str]:
     return {**versions, "sqlite": sqlite3.sqlite_version}
 
 
+def _comparable(*rates_hz: float) -> list[float | None]:
+    return [float(rate) if rate > 0 else None for rate in rates_hz]
+
+
 class _Journal:
     """Passes batches to the store, and accounts for what did not reach it."""
 
-    def __init__(self, open_store: Callable[[], Store], warn: Callable[[str], None]) -> None:
+    def __init__(
+        self, open_store: Callable[[], Store], rate_changes: list[Row], warn: Callable[[str], None]
+    ) -> None:
+        """The loop appends to `rate_changes`, and what has been written is removed from it."""
         self._open_store = open_store
+        self._rate_changes = rate_changes
         self._warn = warn
         self._store: Store | None = None
         self._events: deque[Event] = deque(maxlen=_EVENTS_HELD)
@@ -67,7 +75,7 @@ class _Journal:
                 self._saved_s = span_s[0]
             if self._save(batch, span_s[0]):
                 self._saved_s = span_s[1]
-        elif self._events or not self._store:
+        elif self._events or self._rate_changes or not self._store:
             self._save(batch, None)
 
     def overflowed(self) -> None:
@@ -84,15 +92,17 @@ class _Journal:
 
     def _save(self, batch: Batch, resumed_s: float | None) -> bool:
         gap = [self._gap(resumed_s)] if self._gap_cause and resumed_s is not None else []
+        changes = self._rate_changes.copy()
         try:
             self._store = self._store or self._open_store()
-            self._store.write(batch, sorted([*gap, *self._events], key=lambda event: event.time_s))
+            self._store.write(batch, sorted([*gap, *self._events], key=lambda event: event.time_s), changes)
         except (sqlite3.Error, OSError) as error:
             if self._gap_cause in ("", _TOO_SLOW):
                 self._warn(f"Cannot write the recording: {error}. The lock goes on, and writing is retried.")
             self._gap_cause = str(error)
             return False
         self._events.clear()
+        del self._rate_changes[: len(changes)]
         for event in gap:
             self._gap_cause = ""
             self._warn(event.message)
@@ -128,6 +138,8 @@ class Recorder:
         self._thread: threading.Thread | None = None
         # Each request wakes the writer, and is set once all that came before it has been dealt with.
         self._requests: queue.SimpleQueue[threading.Event] = queue.SimpleQueue()
+        self._rates: list[float | None] = []
+        self._rate_changes: list[Row] = []
         self._closing = False
         self._visits = 0
         self._done = threading.Event()
@@ -141,12 +153,19 @@ class Recorder:
     ) -> None:
         """Begin writing, without waiting. `warn` is called from the recorder's threads."""
         self._warn = warn
+        self._rates = _comparable(info.sample_rate_hz, *(axis.dither_hz for axis in info.axes))
         store = partial(Store, self.path, info, settings, timestamp(), self._versions)
-        arguments = (subscription, Packer(len(info.axes)), _Journal(store, self._tell))
+        arguments = (subscription, Packer(len(info.axes)), _Journal(store, self._rate_changes, self._tell))
         # Daemons, so that a disk that never answers cannot keep the process alive.
         self._thread = threading.Thread(target=self._run, args=arguments, name="recorder", daemon=True)
         self._thread.start()
         threading.Thread(target=self._watch, args=(subscription,), name="recorder watch", daemon=True).start()
+
+    def note_rates(self, time_s: float, sample_rate_hz: float, dither_hz: Sequence[float]) -> None:
+        """The planned rates from `time_s` on. Never waits, and ignores a repeat."""
+        if self._thread and (rates := _comparable(sample_rate_hz, *dither_hz)) != self._rates:
+            self._rates = rates
+            self._rate_changes.append((float(time_s), *rates))
 
     def flush(self, timeout_s: float = 10.0) -> bool:
         """Wait until all that was published so far has been dealt with. False if that took too long."""

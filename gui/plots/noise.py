@@ -1,7 +1,7 @@
 """The detector's noise spectrum and the setpoint's Allan deviation."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 import pyqtgraph as pg
@@ -47,34 +47,38 @@ class NoisePlots(QTabWidget):
         self.deviation = self.allan.curve(AXIS_COLOURS[0], 2, smooth=True)
         self._bars = self.allan.curve(AXIS_COLOURS[0])
         self._points = self.allan.marks(AXIS_COLOURS[0], "o", 7)
-        self._dither_hz: list[float] = []
-        self.draw_spectrum(Spectrum(*np.empty((2, 0))))
+        self._info: RunInfo | None = None
+        self._names: list[str] = []
+        self.draw_spectrum(Spectrum(*np.empty((2, 0))), {})
         self.draw_allan(Allan(*np.empty((3, 0))))
 
     def describe(self, info: RunInfo, axes: Sequence[AxisInfo]) -> None:
-        self._dither_hz = [axis.dither_hz for axis in axes if axis.dither_hz > 0]
-        legend = {
-            f"{axis.name if len(info.axes) > 1 else 'dither'} at {show_number(axis.dither_hz, 'Hz', 3)}": (
-                "╌",
-                c,
-            )
-            for axis, c in zip(axes, AXIS_COLOURS, strict=False)
-        }
-        self.spectrum.name("Detector noise per √Hz", legend)
-        if info.mode == "lockin":  # its readings are demodulated, which puts the dither at 0 Hz
-            self._dither_hz = []
-            dither = show_number(axes[0].dither_hz, "Hz", 3)
-            self.spectrum.name(f"Noise per √Hz of the readings, with a {dither} dither")
+        self._info, self._names = info, [axis.name for axis in axes]
+        self._name_dithers({axis.name: axis.dither_hz for axis in axes})
         self.spectrum.y_axis.set_unit(info.signal_unit)
         self.allan.name(f"Setpoint of {axes[0].name} while locked, by averaging time")
         self.allan.y_axis.set_unit(axes[0].unit)
 
-    def draw_spectrum(self, spectrum: Spectrum, pace: float = 1.0) -> None:
-        """A stepped loop that reaches only the share `pace` of its rate dithers that much more slowly."""
+    def _name_dithers(self, dither_hz: Mapping[str, float]) -> list[float]:
+        """Write the heading. Returns the frequencies to mark."""
+        if not self._info:
+            return []
+        shown = [dither_hz[name] for name in self._names]
+        words = [show_number(hz, "Hz", 3) for hz in shown]
+        if self._info.mode == "lockin":  # its readings are demodulated, which puts the dither at 0 Hz
+            self.spectrum.name(f"Noise per √Hz of the readings, with a {words[0]} dither")
+            return []
+        names = self._names if len(self._info.axes) > 1 else ["dither"]
+        keys = zip(names, words, AXIS_COLOURS, strict=False)
+        self.spectrum.name("Detector noise per √Hz", {f"{name} at {hz}": ("╌", c) for name, hz, c in keys})
+        return [hz for hz in shown if hz > 0]
+
+    def draw_spectrum(self, spectrum: Spectrum, dither_hz: Mapping[str, float]) -> None:
+        """`dither_hz` has each axis's frequency in the samples behind the spectrum."""
         x, y = min_max(_log(spectrum.frequency_hz), _log(spectrum.density), _BINS).line()
         self.density.setData(x, y, connect="finite")
-        drawn = extent([y])
-        marked = np.log10(self._dither_hz if drawn else []) + math.log10(pace)
+        drawn, dithers_hz = extent([y]), self._name_dithers(dither_hz)
+        marked = np.log10(dithers_hz if drawn else [])
         for index, marks in enumerate(self.dither_marks):
             for harmonic, mark in enumerate(marks, 1):
                 mark.setVisible(index < len(marked))

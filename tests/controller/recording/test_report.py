@@ -7,6 +7,7 @@ import pytest
 
 from lockfeed.controller import Recording, RecordingError
 from lockfeed.controller.analysis import findings
+from lockfeed.controller.recording.trend import planned_rates
 
 
 class Page(HTMLParser):
@@ -75,6 +76,25 @@ def test_a_long_run_gives_the_same_figures_from_its_summaries(take, monkeypatch,
     assert tau_s[-1] > 16
     expected = np.sqrt(0.01**2 * 0.02 / tau_s + (1e-3 * tau_s) ** 2 / 2)
     np.testing.assert_allclose(axis.allan.deviation, expected, rtol=0.15)
+
+
+@pytest.mark.parametrize("pace", [1, 0.8])
+def test_the_dither_is_marked_where_it_was_played_after_a_change(take, pace):
+    made = take(rate_hz=1000 / pace)  # planned; the samples come at 1 kHz, with 20 and then 40 in a period
+    made.rate_hz = 1000
+    made.event(0)
+    for time_s, period in ((1, 20), (4, 40), (5, 40)):
+        made.recorder.note_rates(time_s, 1000 / pace, [1000 / pace / period])
+    k = np.arange(10_000)
+    made.samples(0, 10_000, np.sin(2 * np.pi * k / np.where(k < 4000, 20, 40)))
+    for time_s in range(10):
+        made.update(time_s)
+    found = findings.examine(run := made.close())
+    assert planned_rates(run)[1:].tolist() == [[4, 1000 / pace, 25 / pace]]
+    assert found.excerpt_s == (4, 9.999)
+    assert found.dither_hz["piezo"] == pytest.approx(25)
+    assert found.spectrum.frequency_hz[found.spectrum.density.argmax()] == pytest.approx(25, abs=1)
+    assert f"{25 / pace:g} Hz to {50 / pace:g} Hz" in Page(run).text
 
 
 def test_an_empty_run(take):
