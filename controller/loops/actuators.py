@@ -20,6 +20,7 @@ _GENTLE_RAMP_S = 1.0
 # A read-back this far off, as a share of the range, is only the instrument's inaccuracy.
 _READBACK_TOLERANCE = 0.01
 _READBACK_TRIES = 3
+_AT_EDGE = 0.001  # of the range: an output found this little beyond a limit counts as at it
 
 
 class Actuators:
@@ -128,21 +129,25 @@ class Actuators:
             )
         return found is not None
 
+    def is_outside(self, index: int, found: float, *also: float) -> bool:
+        """Whether a read-back is beyond the limits, stretched to `also`, by more than rounding and noise."""
+        low, high = self._axes[index].limits
+        beyond = max(min(low, high, *also) - found, found - max(low, high, *also))
+        return beyond > self.channels[index].output.step + _AT_EDGE * (high - low)
+
     def _entry(self, index: int, found: float) -> float:
         """Where to count the first move from. Outside the limits, limits and slew rate cannot both hold."""
         axis, (low, high) = self._axes[index], self.reachable_limits(self._axes)[index]
-        edge = min(max(found, low), high)
-        if axis.ramp_in:
+        if not self.is_outside(index, found) or (axis.max_slew is None and axis.ramp_in != "always"):
+            return min(max(found, low), high)
+        # Sources come up at zero, and a ramp from there asks for less than the limits allow. A value
+        # further out may be a read-back in other units, and a ramp from it could break the actuator.
+        if axis.ramp_in == "always" or (axis.ramp_in == "auto" and not self.is_outside(index, found, 0.0)):
             return found
-        if (
-            axis.max_slew is None
-            or abs(found - edge) <= self.channels[index].output.step + (high - low) / 1000
-        ):
-            return edge
         raise SettingsError(
-            f"axes[{index + 1}]: {self.channels[index]} is at {found:g}, outside limits = "
-            f"[{axis.limits[0]:g}, {axis.limits[1]:g}], and cannot get inside within max_slew",
-            "Add ramp_in = true to the axis to allow a ramp from there, or widen the limits.",
+            f"axes[{index + 1}]: {self.channels[index]} reads back {found:g}, outside limits = "
+            f"[{axis.limits[0]:g}, {axis.limits[1]:g}], and a jump into them would break max_slew",
+            'If it is really there, move it inside by hand, or set ramp_in = "always" on the axis.',
         )
 
     def astray(self) -> dict[int, float]:

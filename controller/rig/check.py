@@ -28,8 +28,4 @@ def check(session: Session, feed: Feed) -> Check:
     for instrument in wiring.instruments:
         warnings += bench.call(instrument.check, *wiring.channels_of(instrument))
     outputs = dict(zip((axis.name for axis in session.settings.axes), actuators.sent, strict=True))
-    for axis in session.settings.axes:
-        if not axis.limits[0] <= outputs[axis.name] <= axis.limits[1] and not math.isnan(outputs[axis.name]):
-            way = "ramp" if axis.ramp_in else "step"
-            warnings.append(f"{axis.name} is outside its limits, so a run will first {way} into them")
     return Check(dict(bench.identities), outputs, inputs, warnings)

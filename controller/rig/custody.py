@@ -40,6 +40,14 @@ class Custody:
         unreadable = self._actuators.locate()
         for index in unreadable if not self._actuators.moved else ():
             self._actuators.assume(index, self._presumed(index))
+        for index, found in enumerate(self._actuators.sent):
+            if self._actuators.is_outside(index, found):
+                way = "ramp" if self._actuators.position[index] == found else "step"
+                self._journal.warn(
+                    f"outside {index}",
+                    f"{self._actuators.channels[index]} is at {found:g}, outside its limits, so the first "
+                    f"move is a {way} into them",
+                )
         if not (keep_home and self.home):
             self.home = self._actuators.position
 

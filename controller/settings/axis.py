@@ -4,7 +4,7 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import BeforeValidator, Field, ValidationInfo, model_validator
 
-from lockfeed.controller.settings.fields import Hertz, Section
+from lockfeed.controller.settings.fields import AnyCase, Hertz, Section
 from lockfeed.controller.settings.spelling import nearest
 from lockfeed.controller.settings.units import base_unit, parse_quantity
 
@@ -55,7 +55,9 @@ class AxisSettings(Section):
     park: Annotated[float | Literal["hold"], _in_axis_unit("hold")] = Field(
         "hold", description='Where to leave the output; "hold" stays at the setpoint with the dither off'
     )
-    ramp_in: bool = Field(False, description="Allow a ramp into the limits from an output found outside them")
+    ramp_in: Annotated[Literal["auto", "always", "never"], AnyCase] = Field(
+        "auto", description='When to ramp from outside the limits; "auto" does from between them and zero'
+    )
     frequency: Annotated[Hertz, Field(gt=0)] | None = Field(
         None, description="This axis's own dither frequency; give it for every axis or for none"
     )

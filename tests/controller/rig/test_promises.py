@@ -46,14 +46,54 @@ def test_an_unreadable_output_needs_a_start_and_the_user_is_told(make_box, make_
     assert "straight to start = 4.5" in rig.said("warning")[0].message
 
 
-def test_an_output_outside_the_limits_moves_only_with_leave(box, make_rig):
-    with make_rig(box, limits=[3, 8], park=None) as rig, pytest.raises(SettingsError, match="ramp_in"):
-        rig.start()
+@pytest.mark.parametrize(
+    ("at", "limits", "ramp_in"),
+    [
+        (0, [3, 8], None),
+        (-0.002, [3, 8], None),
+        (2, [3, 8], None),
+        (0, [-8, -3], None),
+        (12, [3, 8], "Always"),
+        (-4, [3, 8], "always"),
+    ],
+)
+def test_an_output_outside_the_limits_is_ramped_straight_in(make_box, make_rig, at, limits, ramp_in):
+    box = make_box(at=at)
+    rig = make_rig(box, limits=limits, start=None, park=None, ramp_in=ramp_in)
+    assert "outside its limits, so the first move is a ramp" in rig.check().warnings[0]
+    rig.run(1)
+    box.assert_safe(limits=(-20, 20))
+    beyond = [max(limits[0] - value, value - limits[1], 0) for _, value in box.log]
+    assert beyond == sorted(beyond, reverse=True)
+    assert beyond[-1] == 0
+
+
+@pytest.mark.parametrize(("at", "ramp_in"), [(12, None), (-4, None), (0, "never")])
+def test_no_ramp_begins_at_a_value_that_could_do_harm(make_box, make_rig, at, ramp_in):
+    box = make_box(at=at)
+    with pytest.raises(SettingsError, match='ramp_in = "always"'):
+        make_rig(box, limits=[3, 8], park=None, ramp_in=ramp_in).start()
     assert not box.written
-    make_rig(box, limits=[3, 8], park=None, ramp_in=True).run(1)
+
+
+@pytest.mark.parametrize(("at", "max_slew", "said"), [(0, None, 1), (8.001, 100, 0)])
+def test_nothing_is_sent_outside_the_limits_without_need(make_box, make_rig, at, max_slew, said):
+    box = make_box(at=at)
+    rig = make_rig(box, limits=[3, 8], park=None, max_slew=max_slew)
+    rig.run(1)
+    assert 3 <= min(box.written) <= max(box.written) <= 8
+    assert len([event for event in rig.said("warning") if "a step into them" in event.message]) == said
+
+
+def test_a_source_that_restarts_at_zero_below_its_limits_relocks(box, make_rig, at_times):
+    def power_cut():
+        box.value, box.log, box.dead = 0.0, [(box.clock.now_s(), 0.0)], lambda t: t < 2
+
+    rig = make_rig(box, limits=[3, 8], park=4)
+    at_times(rig, {1: power_cut})
+    assert rig.run(5).state == "locked"
     box.assert_safe()
-    outside = [value for value in box.written if value < 3]
-    assert outside == sorted(outside) == box.written[: len(outside)]
+    assert box.value == 4
 
 
 def test_checking_and_watching_move_nothing(box, make_rig):
