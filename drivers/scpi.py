@@ -99,7 +99,9 @@ class Scpi(LineInstrument[ScpiSettings]):
         return meant if abs(value - meant) <= place / 2 else value
 
     def nearest(self, channel: str, value: float) -> float:
-        return self._printed[channel](super().nearest(channel, value))
+        if self.outputs[channel].step:
+            value = super().nearest(channel, value)
+        return self._printed[channel](value)
 
     def confirm(self) -> None:
         if not self.session.unconfirmed:

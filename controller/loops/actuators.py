@@ -179,24 +179,41 @@ class Actuators:
         The wait for the slew rate happens here, and a long pause earns no larger step. With
         `then_read`, returns that channel's reading straight after.
         """
-        admitted = self.guard.admit(values, interval_s)
-        rounded = [self._rounded(index, value) for index, value in enumerate(admitted)]
-        # Counted in rounded values, so that one step of a coarse output takes its time too.
-        needed_s = max([abs(a - b) / s for a, b, s in zip(rounded, self.sent, self._slew_per_s, strict=True)])
-        self._clock.sleep_until(self._written_s + needed_s)
-        self._written_s = began_s = self._clock.now_s()
-        self.moved = True
-        reads = then_read is not None
+        rounded, needed_s = self._rounded(self.guard.admit(values, interval_s))
+        clock, reads = self._clock, then_read is not None
         quickest_s = self._quickest_s.get(reads)
+        if needed_s:
+            # When the last write arrived is known only to within its round trip, so use some of the slack.
+            margin_s = min(needed_s, quickest_s or 0.0, max(interval_s - needed_s, 0.0) / 2)
+            clock.sleep_until(self._written_s + needed_s + margin_s)
+        self.moved = True
+        began_s = clock.now_s()
         try:
             reading = self._send(rounded, then_read)
-            took_s = self._clock.now_s() - began_s
-            self._quickest_s[reads] = took_s if quickest_s is None else min(took_s, quickest_s)
-            return reading
-        finally:
-            # A write that took longer than usual may have arrived that much later. Counting from then
-            # keeps the slew rate at the instrument, whatever holds up this process or the link.
-            self._written_s = max(began_s, self._clock.now_s() - (quickest_s or 0.0))
+        except BaseException:
+            self._written_s = clock.now_s()
+            raise
+        ended_s = clock.now_s()
+        if quickest_s is None or ended_s - began_s < quickest_s:
+            self._quickest_s[reads] = ended_s - began_s
+        # A write that took longer than usual may have arrived that much later. Counting from then
+        # keeps the slew rate at the instrument, whatever holds up this process or the link.
+        self._written_s = ended_s if quickest_s is None else max(began_s, ended_s - quickest_s)
+        return reading
+
+    def _rounded(self, values: list[float]) -> tuple[list[float], float]:
+        """`values` as the outputs take them, and how long the slew rate needs for that, rounding included."""
+        needed_s = 0.0
+        for index, value in enumerate(values):
+            instrument, name = self.channels[index]
+            low, high = self.limits[index]
+            rounded = instrument.nearest(name, value)
+            if not low <= rounded <= high and low <= value <= high:
+                rounded = low if rounded < low else high
+            values[index] = rounded
+            if (axis_s := abs(rounded - self.sent[index]) / self._slew_per_s[index]) > needed_s:
+                needed_s = axis_s
+        return values, needed_s
 
     def _send(self, rounded: Sequence[float], then_read: Channel | None) -> float:
         bench, joined = self._bench, None
@@ -205,8 +222,8 @@ class Actuators:
                 continue
             writes = []
             for index, name in owned:
-                self.sent[index] = rounded[index]
-                writes.append((name, rounded[index]))
+                self.sent[index] = value = rounded[index]
+                writes.append((name, value))
             if then_read and instrument is then_read.instrument:
                 joined = writes
                 continue
@@ -214,11 +231,7 @@ class Actuators:
                 bench.call(instrument.write, name, value)
             # Unconfirmed writes could queue up in a slow instrument, or vanish into a dead link.
             self._confirm(instrument)
-        if then_read is None:
-            return math.nan
-        if joined is None:
-            return bench.read(then_read)
-        return finite(bench.call(then_read.instrument.exchange, joined, then_read.name), then_read)
+        return math.nan if then_read is None else bench.read(then_read, joined)
 
     def _confirm(self, instrument: Instrument[Any]) -> None:
         try:
@@ -229,12 +242,6 @@ class Actuators:
     def _lost(self, instrument: Instrument[Any], error: ReadingError) -> InstrumentError:
         self._bench.down.add(instrument)
         return InstrumentError(error.problem, error.remedy)
-
-    def _rounded(self, index: int, value: float) -> float:
-        instrument, name = self.channels[index]
-        rounded = instrument.nearest(name, value)
-        low, high = self.limits[index]
-        return min(max(rounded, low), high) if low <= value <= high else rounded
 
     def ramp(
         self, target: Sequence[float], interval_s: float, checkpoint: Callable[[], None], gentle: bool = True

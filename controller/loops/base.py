@@ -150,16 +150,19 @@ class Loop(ABC):
 
     def measure(self, output: Sequence[float] | None = None) -> float:
         """Write `output` if given, and take one sample of the signal. NaN if it is unusable."""
-        time_s = self.journal.time_s()
+        journal, wiring = self.journal, self.wiring
+        time_s = journal.time_s()
         try:
-            signal = self._read(output) / self.source_power()
-            self.journal.good_reading()
+            signal = self._read(output)
+            if wiring.gate or wiring.reference:
+                signal /= self.source_power()
+            journal.good_reading()
         except ReadingError as error:
             signal = math.nan
-            self.journal.bad_reading(error)
+            journal.bad_reading(error)
             if not isinstance(error, OverloadError) and self.actuators.moved:
                 self.actuators.verify()
-        self.journal.sample(time_s, self.actuators.sent, signal)
+        journal.sample(time_s, self.actuators.sent, signal)
         return signal
 
     def source_power(self) -> float:

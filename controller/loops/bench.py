@@ -1,7 +1,7 @@
 """The links to a rig's instruments, and which of them are down."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, ParamSpec, TypeVar
 
 from lockfeed.controller.clock import Clock
@@ -28,12 +28,21 @@ class Bench:
         try:
             return method(*args, **kwargs)
         except InstrumentError as error:
-            if not isinstance(error, ReadingError):
-                self.down.add(method.__self__)  # type: ignore[attr-defined]
+            self._note(method.__self__, error)  # type: ignore[attr-defined]
             raise
 
-    def read(self, channel: Channel) -> float:
-        return finite(self.call(channel.instrument.read, channel.name), channel)
+    def read(self, channel: Channel, writes: Sequence[tuple[str, float]] | None = None) -> float:
+        """One reading, straight after any `writes` to the same instrument."""
+        instrument, name = channel
+        try:
+            return finite(instrument.exchange(writes, name) if writes else instrument.read(name), channel)
+        except InstrumentError as error:
+            self._note(instrument, error)
+            raise
+
+    def _note(self, instrument: Instrument[Any], error: InstrumentError) -> None:
+        if not isinstance(error, ReadingError):
+            self.down.add(instrument)
 
     def connect(self) -> None:
         """Open each link that is down, and report all that fail at once.

@@ -76,12 +76,8 @@ class SteppedLoop(Loop):
         self._window = self._deadline_s, self.journal.samples, self.journal.overruns
 
     def step(self, engine: Engine) -> None:
-        if self._deadline_s - self.clock.now_s() > POLL_S and not self.clock.simulated:
-            self.clock.sleep_until(self.clock.now_s() + POLL_S)
-            return
         output = engine.ask()
-        self._pace()
-        if engine.tell(self.measure(output)):
+        if self._is_due() and engine.tell(self.measure(output)):
             self.journal.report(engine)
             if self._window and self._deadline_s - self._window[0] > _JUDGE_S:
                 self._judge_timing()
@@ -104,14 +100,21 @@ class SteppedLoop(Loop):
                 "it, and that the output is on.",
             )
 
-    def _pace(self) -> None:
-        period_s = 1 / (self.rate_hz or 1)
-        self.wait_until(self._deadline_s)
-        now_s = self.clock.now_s()
+    def _is_due(self) -> bool:
+        """Wait for the next deadline and set the one after; or, if that is far off, wait a little."""
+        clock, period_s = self.clock, 1 / (self.rate_hz or 1)
+        now_s = clock.now_s()
+        if now_s < self._deadline_s:
+            if self._deadline_s - now_s > POLL_S and not clock.simulated:
+                clock.sleep_until(now_s + POLL_S)
+                return False
+            clock.sleep_until(self._deadline_s)
+            now_s = clock.now_s()
         if now_s - self._deadline_s >= period_s:
             self.journal.overruns += 1
             self._deadline_s = now_s
         self._deadline_s += period_s
+        return True
 
     def _judge_timing(self) -> None:
         if not self._window:
@@ -134,6 +137,7 @@ class SteppedLoop(Loop):
         response = np.empty(drive.shape[1])
         for index, output in enumerate(drive.T.tolist()):
             self.station.checkpoint()
-            self._pace()
+            while not self._is_due():
+                self.station.checkpoint()
             response[index] = self.measure(output)
         return response

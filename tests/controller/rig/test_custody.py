@@ -57,6 +57,20 @@ def test_a_write_that_is_held_up_on_its_way_is_not_followed_at_once(box, make_ri
     box.assert_safe()
 
 
+def test_the_slew_rate_holds_when_the_delays_there_and_back_vary(box, make_rig):
+    delays_s = itertools.cycle([(5e-5, 1e-4), (1e-4, 5e-5), (5e-5, 1e-4), (1e-4, 5e-5), (1.9e-3, 5e-5)])
+    write = box.write
+
+    def uneven(channel, value):
+        there_s, box.read_s = next(delays_s)
+        box.clock.sleep_until(box.clock.now_s() + there_s)
+        write(channel, value)
+
+    box.value, box.log, box.write = 4.5, [], uneven
+    make_rig(box, park=None).run(1)
+    box.assert_safe()
+
+
 def test_a_garbled_read_back_is_asked_for_again(box, make_rig):
     count, read_output = itertools.count(), box.read_output
 
