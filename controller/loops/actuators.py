@@ -32,7 +32,8 @@ class Actuators:
         self._owners: dict[Instrument[Any], list[tuple[int, str]]] = {}
         for index, channel in enumerate(self.channels):
             self._owners.setdefault(channel.instrument, []).append((index, channel.name))
-        self._written_s = -math.inf
+        # When the last write is taken to have arrived, and when it was known to have.
+        self._written_s = self._ended_s = self._clock.now_s()
         # The shortest time that a write has taken, with and without a reading.
         self._quickest_s: dict[bool, float] = {}
         #: The values last sent, as the outputs round them; NaN where unknown.
@@ -110,7 +111,7 @@ class Actuators:
                 # Nothing may be sent to this one. The others may yet be parked, so they must be found too.
                 down.add(channel.instrument)
                 failures.append(error)
-        self._written_s = self._clock.now_s()  # they may have only just arrived there
+        self._written_s = self._ended_s = self._clock.now_s()  # they may have only just arrived there
         if failures:
             raise failures[0]
         self.adrift &= any(channel.instrument in down for channel in self.channels)
@@ -181,24 +182,23 @@ class Actuators:
         """
         rounded, needed_s = self._rounded(self.guard.admit(values, interval_s))
         clock, reads = self._clock, then_read is not None
-        quickest_s = self._quickest_s.get(reads)
         if needed_s:
-            # When the last write arrived is known only to within its round trip, so use some of the slack.
-            margin_s = min(needed_s, quickest_s or 0.0, max(interval_s - needed_s, 0.0) / 2)
-            clock.sleep_until(self._written_s + needed_s + margin_s)
+            # The last write may have arrived up to its end, so wait a little longer where there is slack.
+            margin_s = min(needed_s, self._ended_s - self._written_s, (interval_s - needed_s) / 2)
+            clock.sleep_until(self._written_s + needed_s + max(margin_s, 0.0))
         self.moved = True
         began_s = clock.now_s()
         try:
             reading = self._send(rounded, then_read)
-        except BaseException:
-            self._written_s = clock.now_s()
-            raise
-        ended_s = clock.now_s()
-        if quickest_s is None or ended_s - began_s < quickest_s:
-            self._quickest_s[reads] = ended_s - began_s
-        # A write that took longer than usual may have arrived that much later. Counting from then
-        # keeps the slew rate at the instrument, whatever holds up this process or the link.
-        self._written_s = ended_s if quickest_s is None else max(began_s, ended_s - quickest_s)
+        finally:
+            self._written_s = self._ended_s = clock.now_s()
+        took_s, quickest_s = self._ended_s - began_s, self._quickest_s.get(reads)
+        if quickest_s is None or took_s < quickest_s:
+            self._quickest_s[reads] = took_s
+        if quickest_s is not None:
+            # A write that took longer than usual may have arrived that much later. Counting from then
+            # keeps the slew rate at the instrument, whatever holds up this process or the link.
+            self._written_s -= min(took_s, quickest_s)
         return reading
 
     def _rounded(self, values: list[float]) -> tuple[list[float], float]:

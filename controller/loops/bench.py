@@ -28,21 +28,16 @@ class Bench:
         try:
             return method(*args, **kwargs)
         except InstrumentError as error:
-            self._note(method.__self__, error)  # type: ignore[attr-defined]
+            if not isinstance(error, ReadingError):
+                self.down.add(method.__self__)  # type: ignore[attr-defined]
             raise
 
     def read(self, channel: Channel, writes: Sequence[tuple[str, float]] | None = None) -> float:
         """One reading, straight after any `writes` to the same instrument."""
         instrument, name = channel
-        try:
-            return finite(instrument.exchange(writes, name) if writes else instrument.read(name), channel)
-        except InstrumentError as error:
-            self._note(instrument, error)
-            raise
-
-    def _note(self, instrument: Instrument[Any], error: InstrumentError) -> None:
-        if not isinstance(error, ReadingError):
-            self.down.add(instrument)
+        if writes:
+            return finite(self.call(instrument.exchange, writes, name), channel)
+        return finite(self.call(instrument.read, name), channel)
 
     def connect(self) -> None:
         """Open each link that is down, and report all that fail at once.
