@@ -66,4 +66,5 @@ def main() -> None:
         signals.exit_if_signalled()  # an import that a signal cuts short fails with an error of its own
         raise
     finally:
+        signals.ignore_repeats()  # Python's own end gives them their default action back
         drop_unwritten()

@@ -23,7 +23,12 @@ def _handle(number: int, _: FrameType | None) -> None:
     if not any(rig.running or rig.snapshot.samples for rig in _rigs):
         exit_if_signalled()
     # The end is on its way. Another signal could only cost the result, or the news that parking failed.
-    for ending in ENDING_SIGNALS:
+    ignore_repeats()
+
+
+def ignore_repeats() -> None:
+    """Once a signal has come, take no more."""
+    for ending in ENDING_SIGNALS if _received else ():
         signal.signal(ending, signal.SIG_IGN)
 
 

@@ -98,6 +98,14 @@ def test_a_key_held_on_ctrl_c_costs_neither_the_result_nor_the_status(spawn, ben
 
 
 @posix
+def test_a_key_held_on_ctrl_c_while_starting_gives_the_same_status(spawn, bench):
+    process = spawn(*LOCKFEED, "run", "rig.toml")
+    wait_for(lambda: bench.received or process.poll() is not None)
+    wait_for(lambda: process.send_signal(signal.SIGINT) or process.poll() is not None)
+    assert (process.returncode, "Traceback" in process.stderr.read()) == (130, False)
+
+
+@posix
 @pytest.mark.parametrize("command", ["run", "sweep", "tune"])
 def test_a_signal_parks_from_the_very_first_move(spawn, bench, command):
     process = spawn(*LOCKFEED, command, "rig.toml")
