@@ -35,6 +35,8 @@ class Journal:
         self._locked_s = 0.0
         self._overload_s = -math.inf
         self.callbacks: Sequence[Callable[[Update], object]] = ()
+        #: Called after each event, which accompanies every change of the rates.
+        self.after_event: Callable[[], None] = lambda: None
         self.status = (LockState.HELD, "not started")
         self.update: Update | None = None
         self.samples = 0
@@ -72,6 +74,7 @@ class Journal:
 
     def event(self, kind: EventKind, message: str) -> None:
         self._feed.publish(Event(self.time_s(), kind, self.status[0], message))
+        self.after_event()
 
     def warn(self, topic: str, message: str) -> None:
         """A warning, at most once a minute for each topic."""

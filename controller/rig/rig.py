@@ -251,7 +251,7 @@ class Rig:
         return self._dispatcher.ask(command)
 
     def _begin_recording(self, duration_s: float | None) -> None:
-        self._tape.begin(self.info, self.settings.recording, self._runner.journal, duration_s)
+        self._tape.begin(self.info, self._runner.session, duration_s)
 
     def _target(self, position: Position) -> list[float]:
         axes, target = self.settings.axes, list(self.setpoint.values())

@@ -58,6 +58,18 @@ class Session:
     def engine(self) -> Engine:
         return self._engine or self.compile()
 
+    @property
+    def rate_hz(self) -> float:
+        return self.loop.rate_hz or math.nan
+
+    @property
+    def dither_hz(self) -> tuple[float, ...]:
+        """As it is played: `auto` may have slowed it down for a lagging actuator."""
+        engine, config = self._engine, self.config
+        if engine is None or engine.config != config or config.source == "readings":
+            return self.loop.dither_hz(config)
+        return tuple(self.rate_hz / period for period in engine.periods)
+
     def plan(self) -> None:
         """Settle what only the connected instruments can tell. Moves nothing."""
         self.actuators.configure(self.settings.axes)

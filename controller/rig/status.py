@@ -16,7 +16,9 @@ def snapshot(session: Session, *, running: bool, recording: str | None = None) -
     def named(values: Sequence[float] | None) -> dict[str, float]:
         return dict(zip(names, values or [math.nan] * len(names), strict=True))
 
-    resting = session.custody.home if dithering else session.actuators.sent
+    # A link breaks at any point of the dither, so the last value sent is not the setpoint.
+    at_home = dithering or (session.activity == "reconnecting" and session.wants_lock)
+    resting = (at_home and session.custody.home) or session.actuators.sent
     return Snapshot(
         running=running,
         state=state,
@@ -40,20 +42,18 @@ def snapshot(session: Session, *, running: bool, recording: str | None = None) -
 
 
 def run_info(session: Session, rig_text: str) -> RunInfo:
-    settings, wiring, loop = session.settings, session.bench.wiring, session.loop
+    settings, wiring = session.settings, session.bench.wiring
     detector = wiring.detector
     unit = settings.detector.unit or (
         "" if wiring.reference else detector.instrument.inputs[detector.name].unit
     )
     return RunInfo(
-        mode=loop.mode,
+        mode=session.loop.mode,
         goal=settings.loop.goal,
-        sample_rate_hz=loop.rate_hz or math.nan,
+        sample_rate_hz=session.rate_hz,
         axes=tuple(
             AxisInfo(axis.name, axis.unit or channel.output.unit, axis.limits, dither_hz)
-            for axis, channel, dither_hz in zip(
-                settings.axes, wiring.outputs, loop.dither_hz(session.config), strict=True
-            )
+            for axis, channel, dither_hz in zip(settings.axes, wiring.outputs, session.dither_hz, strict=True)
         ),
         signal_unit=unit,
         identities=dict(session.bench.identities),

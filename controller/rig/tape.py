@@ -6,9 +6,8 @@ from collections.abc import Iterator
 
 from lockfeed.controller.errors import RecordingError
 from lockfeed.controller.feed import Feed, Subscription
-from lockfeed.controller.loops.journal import Journal
-from lockfeed.controller.recording.settings import RecordingSettings
 from lockfeed.controller.recording.writer import Recorder, describe_size
+from lockfeed.controller.rig.session import Session
 from lockfeed.controller.telemetry import Event, EventKind, RunInfo
 
 
@@ -36,18 +35,20 @@ class Tape:
             self.close()
             raise
 
-    def begin(
-        self, info: RunInfo, settings: RecordingSettings, journal: Journal, duration_s: float | None
-    ) -> None:
+    def begin(self, info: RunInfo, session: Session, duration_s: float | None) -> None:
         if not self._claimed:
             return
         recorder, subscription = self._claimed
+        journal, settings = session.journal, session.settings.recording
 
         def warn(message: str) -> None:
             event = Event(journal.time_s(), EventKind.WARNING, journal.status[0], message)
             self._feed.publish(event, but=subscription)  # the recorder has written its own
 
         recorder.start(info, settings, subscription, warn)
+        journal.after_event = lambda: recorder.note_rates(
+            journal.time_s(), session.rate_hz, session.dither_hz
+        )
         self.path = str(recorder.path)
         size = describe_size(info, settings, duration_s)
         journal.event(EventKind.COMMAND, f"recording to {recorder.path.name}: {size}")

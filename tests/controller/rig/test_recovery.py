@@ -53,6 +53,14 @@ def test_a_dead_meter_stops_the_dither_spares_the_source_and_ends_parked(make_bo
     source.assert_safe()
 
 
+def test_the_setpoint_shown_during_a_fault_has_no_dither_in_it(box, make_rig):
+    box.dead = lambda t: t > 3 and box.value > 5.1
+    rig = make_rig(box)
+    with pytest.raises(InstrumentError, match="ended in a fault"):
+        rig.run(4)
+    assert rig.stop().setpoint["x"] == pytest.approx(5, abs=0.02)
+
+
 def test_parking_outlasts_a_brief_outage(box, make_rig):
     box.dead = lambda t: 4.052 < t < 4.5
     rig = make_rig(box)

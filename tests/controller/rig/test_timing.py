@@ -16,6 +16,19 @@ def test_deadlines_are_absolute(make_box, make_rig):
     assert (final.overruns, final.rate_hz) == (0, pytest.approx(500))
 
 
+def test_the_dither_frequency_is_given_as_it_is_played(box, make_rig):
+    peak = box.signal
+    box.signal = lambda x, t: peak(box.log[max(len(box.log) - 5, 0)][1], t)
+    rig = make_rig(box, max_slew=None, park=None)
+    rig.check()
+    planned_hz = rig.info.axes[0].dither_hz
+    rig.run(12)
+    swing = np.array(box.written[-1001:-1])
+    played_hz = np.argmax(np.abs(np.fft.rfft(swing - swing.mean()))) / 2
+    assert rig.info.axes[0].dither_hz == pytest.approx(played_hz, abs=0.5)
+    assert played_hz < 0.8 * planned_hz
+
+
 def test_the_reading_comes_a_settle_time_after_its_write(make_box, make_rig):
     waits_s = []
     box = make_box(lambda x, t: waits_s.append(t - box.log[-1][0]) or -((x - 5) ** 2))
