@@ -139,7 +139,7 @@ class Actuators:
     def _entry(self, index: int, found: float) -> float:
         """Where to count the first move from. Outside the limits, limits and slew rate cannot both hold."""
         axis, (low, high) = self._axes[index], self.reachable_limits(self._axes)[index]
-        if not self.is_outside(index, found) or (axis.max_slew is None and axis.ramp_in != "always"):
+        if axis.max_slew is None or not self.is_outside(index, found):
             return min(max(found, low), high)
         # Sources come up at zero, and a ramp from there asks for less than the limits allow. A value
         # further out may be a read-back in other units, and a ramp from it could break the actuator.
@@ -265,7 +265,9 @@ class Actuators:
             checkpoint()
             if steps > 1:
                 self._clock.sleep_until(self._written_s + interval_s)
-            self.write([b + (a - b) * step / steps for a, b in zip(start, goal, strict=True)], interval_s)
+            # From outside the limits, the guard heads for them as fast as its interval allows.
+            allowed_s = interval_s if self.inside(self.position) == self.position else SLEW_SHARE * interval_s
+            self.write([b + (a - b) * step / steps for a, b in zip(start, goal, strict=True)], allowed_s)
 
 
 def _inward(channel: Channel, edge: float, other: float) -> float:

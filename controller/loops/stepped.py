@@ -64,10 +64,11 @@ class SteppedLoop(Loop):
         return min(times_s)
 
     def _tell_rate(self, reached_hz: float) -> None:
-        asked_hz = self.station.settings.loop.sample_rate or self.rate_hz
+        asked_hz = self.station.settings.loop.sample_rate
+        wanted = f"{asked_hz or self.rate_hz:g} samples/s {'asked for' if asked_hz else 'chosen'}"
         self.journal.warn(
             f"rate {reached_hz:.2g}",
-            f"This link and computer cannot reach the {asked_hz:g} samples/s asked for: they reach about "
+            f"This link and computer cannot reach the {wanted}: they reach about "
             f"{float(f'{reached_hz:.2g}'):g} samples/s. Set loop.sample_rate under that for even timing.",
         )
 
@@ -130,7 +131,7 @@ class SteppedLoop(Loop):
         if steadily and reached_hz < _SHORTFALL * min(self.rate_hz or 0, self._told_hz):
             self._told_hz = reached_hz
             self._tell_rate(reached_hz)
-        journal.warn("overrun", f"Overruns: {journal.overruns} samples have missed their deadline so far")
+        journal.warn("overrun", f"Overruns (samples that missed their deadline) so far: {journal.overruns}")
 
     def play(self, drive: NDArray[np.float64]) -> NDArray[np.float64]:
         self._deadline_s = self.clock.now_s()

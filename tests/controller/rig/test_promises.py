@@ -62,7 +62,7 @@ def test_an_output_outside_the_limits_is_ramped_straight_in(make_box, make_rig, 
     rig = make_rig(box, limits=limits, start=None, park=None, ramp_in=ramp_in)
     assert "outside its limits, so the first move is a ramp" in rig.check().warnings[0]
     rig.run(1)
-    box.assert_safe(limits=(-20, 20))
+    box.assert_safe(limits=(-20, 20), slew=90)
     beyond = [max(limits[0] - value, value - limits[1], 0) for _, value in box.log]
     assert beyond == sorted(beyond, reverse=True)
     assert beyond[-1] == 0
