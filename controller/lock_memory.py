@@ -107,8 +107,8 @@ def rescale(memory: Memory, ratios: Memory) -> None:
     lock["noise"]["last_slope"] = math.nan
     # The level and 2ω both change with the dither.
     lock["watch"]["count"] = lock["watch"]["stiffness"]["count"] = lock["watch"]["band"] = 0
-    lock["station"]["frames"] = 0
-    lock["climb"]["best_level"] = -math.inf
+    lock["station"]["frames"] = lock["pace"]["frames"] = 0
+    lock["climb"]["best_level"] = lock["climb"]["highest_level"] = -math.inf
     lock["climb"]["width"] = max(lock["climb"]["width"] / ratios.max(), NARROWEST)
 
 
@@ -137,6 +137,7 @@ def check_indices(memory: Memory, config: EngineConfig) -> None:
     dither, status, frame = lock["dither"], lock["status"], lock["dither"]["frame"]
     ranges = {
         "frame": (frame, plan.frame, longest_frame(config, plan)),
+        "trial": (lock["pace"]["trial_from"] or plan.frame, plan.frame, frame),
         "slot": (dither["slot"], 0, frame - 1),
         "phase": (dither["index"], 0, frame - 1),
         "cycle": (lock["paper"]["cycle"], plan.cycle, plan.cycle),

@@ -105,6 +105,7 @@ class Notice(IntEnum):
     LAGGING = 3
     SLOWED = 4
     PLAIN = 5
+    FAINT = 6
 
 
 NOTICES: dict[Notice, str] = {
@@ -119,4 +120,6 @@ NOTICES: dict[Notice, str] = {
     Notice.LAGGING: "The response lags the dither by over a quarter of a period, which turns the feedback of "
     'this method round. Lower the dither frequency, or use method "auto".',
     Notice.SLOWED: "The response lags the dither, so the dither period is now {period:g} samples.",
+    Notice.FAINT: "The response to the dither is faint. In case the actuator is slow, the dither period is "
+    "now {period:g} samples.",
 }

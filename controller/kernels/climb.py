@@ -6,7 +6,7 @@ the level is taken half back. Until there is evidence of a signal, the setpoint 
 
 import math
 
-from lockfeed.controller.kernels.basics import CLEAR, assign, clear, clip, distance, dot
+from lockfeed.controller.kernels.basics import CLEAR, LIKELY, assign, clear, clip, distance, dot
 from lockfeed.controller.kernels.dither import move_to, rail_side
 from lockfeed.controller.kernels.jit import part
 from lockfeed.controller.kernels.layout import SAMPLES, Record
@@ -34,7 +34,8 @@ def begin(lock: Record) -> None:
     climb.width, climb.radius = NARROWEST, GENTLE_RADIUS if climb.gentle else NARROWEST
     climb.anchor_level, climb.patience = math.nan, _PATIENCE
     climb.best_level, climb.lowest_level, climb.idle = -math.inf, math.inf, 0.0
-    climb.capped = climb.sides = climb.probe = climb.rest = 0
+    climb.highest_level = -math.inf
+    climb.capped = climb.sides = climb.probe = climb.rest = lock.pace.frames = lock.pace.returning = 0
     climb.frames = climb.evident = climb.trough = 0
     lock.tracker.started = lock.watch.armed = lock.status.streak = 0
     lock.dither.scale = 1.0
@@ -47,6 +48,8 @@ def weigh_progress(lock: Record) -> None:
     climb.frames += 1
     level, variance = level_here(lock)
     margin = 2.5 * math.sqrt(variance)
+    if level - margin > climb.highest_level and not reading.disturbed:
+        climb.highest_level = level - margin
     if level + margin < climb.lowest_level:
         assign(climb.lowest, reading.centre)
         climb.lowest_level = level + margin
@@ -73,6 +76,13 @@ def weigh_progress(lock: Record) -> None:
                 second = (top[j] - climb.origin[j]) / lock.settings.amplitude[j]
                 travelled += first * shape.metric[i, j] * second
         climb.width = max(climb.width, math.sqrt(abs(travelled) / shape.largest))
+
+
+@part
+def below_top(lock: Record) -> bool:
+    """Whether this climb has seen a level that is better by more than a near miss explains."""
+    level, variance = level_here(lock)
+    return bool(lock.climb.highest_level - level > LIKELY * math.sqrt(variance) + lock.shape.largest)
 
 
 @part

@@ -80,13 +80,14 @@ def _resume(lock: Record) -> None:
         assign(climb.anchor, lock.dither.target)
         assign(lock.watch.good, lock.dither.target)
         climb.radius, climb.gentle, climb.idle, climb.best_level = GENTLE_RADIUS, 1, 0.0, -math.inf
-        climb.probe = climb.capped = 0
+        climb.probe = climb.capped = lock.pace.returning = 0
         fire(lock, Reason.RESUMED)
 
 
 @part
 def _new_frame(lock: Record, ratio: float) -> None:
     """The dither's frequency has changed by a ratio. The pending output stands as that of t = 0."""
+    lock.pace.trial_from = 0
     tabulate(lock)
     forget_lines(lock, ratio)
     empty_ring(lock)

@@ -8,17 +8,17 @@ settles the matter: if steps that the slope calls uphill keep lowering it, the h
 import math
 
 from lockfeed.controller.kernels.basics import assign, clip, dot
-from lockfeed.controller.kernels.dither import tabulate
 from lockfeed.controller.kernels.jit import part
-from lockfeed.controller.kernels.layout import AUTO, LIF1, LIF2, Record
+from lockfeed.controller.kernels.layout import LIF1, LIF2, Record
 from lockfeed.controller.kernels.status import LOCKED, notify
 from lockfeed.controller.states import Notice
 
 _USUAL = 0.3 * math.pi  # the middle of the half turn taken first: from 36° of lead to 144° of lag
 _USUAL_AT_2 = 0.55  # likewise at 2ω, where the other half would mean a dip
-_STRONG = 25.0  # squared signal to noise at which a phasor counts
+_LATEST_AT_2 = 2.3  # beyond that; still later is more likely a dip than a lag
+STRONG = 25.0  # squared signal to noise at which a phasor counts
 _TRUSTED = 400.0  # and beyond which it counts no more, so that no one frame decides
-_SLOW = 0.9  # radians of lag at which a longer period gains signal
+_LONGEST_SUM = 1024  # frames
 _TURN = 7.0  # log odds
 
 
@@ -30,7 +30,7 @@ def _gather(phasor: Record, real: float, imag: float, variance: float) -> bool:
     phasor.variance += variance
     phasor.frames += 1
     power = phasor.real**2 + phasor.imag**2
-    strong = power > _STRONG * phasor.variance
+    strong = power > STRONG * phasor.variance
     weight = min(power / phasor.variance, _TRUSTED)
     # Hum turns from one sum to the next. A slope stays on its line.
     across = (phasor.real * phasor.last_imag - phasor.imag * phasor.last_real) ** 2
@@ -45,22 +45,46 @@ def _gather(phasor: Record, real: float, imag: float, variance: float) -> bool:
         phasor.line_real = keep * phasor.line_real + weight * (phasor.real**2 - phasor.imag**2) / power
         phasor.line_imag = keep * phasor.line_imag + weight * 2 * phasor.real * phasor.imag / power
         phasor.weight = keep * phasor.weight + weight
-    if strong or phasor.frames >= 256:
+    if strong or phasor.frames >= _LONGEST_SUM:
         phasor.real = phasor.imag = phasor.variance = 0.0
         phasor.frames = 0
     return bool(counts)
 
 
 @part
+def is_straight(phasor: Record, share: float) -> bool:
+    """Whether more than this share of what the line has gathered agrees with it."""
+    return bool(math.hypot(phasor.line_real, phasor.line_imag) > share * phasor.weight)
+
+
+@part
 def _angle(phasor: Record, near: float, default: float) -> float:
     """The line's angle closest to `near`; the default's if the line cannot be told from it."""
     angle = default
-    length = math.hypot(phasor.line_real, phasor.line_imag)
-    if length > 0.5 * phasor.weight:
+    if is_straight(phasor, 0.5):
         measured = math.atan2(phasor.line_imag, phasor.line_real) / 2
-        if math.sin(measured - default) ** 2 * length > 9:
+        if math.sin(measured - default) ** 2 * math.hypot(phasor.line_real, phasor.line_imag) > 9:
             angle = measured
     return angle + math.pi * math.floor((near - angle) / math.pi + 0.5)
+
+
+@part
+def _lag_of_peak(real: float, imag: float, otherwise: float) -> float:
+    """The lag at 2ω, from a phasor that is known to come from a peak."""
+    beyond = (math.atan2(-imag, -real) - _USUAL_AT_2) % (2 * math.pi)
+    return _USUAL_AT_2 + beyond if beyond < _LATEST_AT_2 else otherwise
+
+
+@part
+def _heed_flanks(lock: Record, i: int) -> None:
+    """In a lock that the flanks proved, a faint 2ω signal of unknown lag must not wear the curvature down."""
+    total = lock.phase.second[i]
+    if (
+        lock.status.state == LOCKED
+        and total.weight == 0
+        and total.real**2 + total.imag**2 > 10 * total.variance
+    ):
+        lock.phase.lag2[i] = _lag_of_peak(total.real, total.imag, lock.phase.lag2[i])
 
 
 @part
@@ -69,9 +93,10 @@ def learn_lag(lock: Record, i: int, variance: float, variance2: float) -> None:
     fit, phase, cycles = lock.fit, lock.phase, lock.settings.cycles
     tone2, news, off_peak = lock.settings.axes + i * i + 2 * i, False, lock.status.state != LOCKED
     if tone2 < lock.settings.tones:
+        _heed_flanks(lock, i)
         news = _gather(phase.second[i], fit.cosine[tone2], fit.sine[tone2], variance2)
         power2 = fit.cosine[tone2] ** 2 + fit.sine[tone2] ** 2
-        if power2 > _STRONG * variance2:
+        if power2 > STRONG * variance2:
             off_peak = fit.cosine[i] ** 2 + fit.sine[i] ** 2 > power2  # by a quarter of an amplitude
     if off_peak:
         news |= _gather(phase.first[i], fit.cosine[i], fit.sine[i], variance)
@@ -80,14 +105,16 @@ def learn_lag(lock: Record, i: int, variance: float, variance2: float) -> None:
     near = phase.guide[i] or max(_USUAL, phase.lag[0] * cycles[i] / cycles[0] - 0.4 if i else 0.0)
     if math.pi / 2 < phase.lag[i] < 1.5 * math.pi:
         near = phase.lag[i]  # noise must not carry it over the end of the usual half
+    proved = lock.status.state == LOCKED and phase.lag2[i] > _USUAL_AT_2
     if phase.first[i].weight:
-        lag = _angle(phase.first[i], near, 0.0)
-        phase.lag2[i] = _angle(phase.second[i], 2 * lag, 2 * lag)
+        lag = _angle(phase.first[i], near, phase.lag[i] if is_straight(phase.first[i], 0.5) else 0.0)
+        near = phase.lag2[i] if proved else max(2 * lag, _USUAL_AT_2)
+        phase.lag2[i] = _angle(phase.second[i], near, 2 * lag)
     else:  # on the peak from the start, only 2ω shows the lag
         near = 2 * phase.guide[i] or _USUAL_AT_2
         if phase.guide[i] == math.pi:  # known only to be turned round, which less than half a period does too
             near -= 1.25
-        phase.lag2[i] = _angle(phase.second[i], near, 2 * phase.lag[i])
+        phase.lag2[i] = _angle(phase.second[i], phase.lag2[i] if proved else near, 2 * phase.lag[i])
         lag = max(phase.lag2[i] / 2, 0.0)
     if abs(lag - phase.lag[i]) > 0.6:
         lock.tracker.started = lock.station.frames = lock.climb.sides = lock.noise.slope.count = 0
@@ -168,21 +195,3 @@ def forget_lines(lock: Record, ratio: float) -> None:
             phasor.real = phasor.imag = phasor.variance = 0.0
             phasor.line_real = phasor.line_imag = phasor.weight = 0.0
     _allow_for_lag(lock)
-
-
-@part
-def slow_down(lock: Record) -> bool:
-    """Double a period that we chose ourselves if the actuator clearly cannot follow it."""
-    settings, dither = lock.settings, lock.dither
-    if settings.method != AUTO or 2 * dither.frame > settings.longest_frame:
-        return False
-    for i in range(settings.axes):
-        line = lock.phase.first[i]
-        sure = line.weight > _STRONG and math.hypot(line.line_real, line.line_imag) > 0.7 * line.weight
-        if (sure and lock.phase.lag[i] > _SLOW) or lock.phase.lag[i] > math.pi - _SLOW:
-            dither.frame = dither.block = 2 * dither.frame
-            tabulate(lock)
-            forget_lines(lock, 0.5)
-            notify(lock, Notice.SLOWED)
-            return True
-    return False

@@ -155,6 +155,22 @@ PHASE = _record(
     second=(_PHASOR, (MAX_AXES,)),
 )
 
+PACE = _record(
+    trial_from=_I,  # the frame before it was lengthened on a suspicion
+    frames=_I,  # in this leg of the climb
+    origin=_V,  # where the leg began, and the level there
+    level=_F,
+    place=_V,  # of the last reading, and its slope
+    slope=_V,
+    rise=_F,
+    predicted=_F,  # the rise that the slopes account for
+    variance=_F,
+    power=_F,  # sum of their squared signal to noise
+    returning=_I,  # frames left back at the origin
+    rest=_I,  # frames until the next leg
+    mistakes=_I,
+)
+
 READING = _record(
     centre=_V,
     scale=_F,
@@ -227,6 +243,7 @@ CLIMB = _record(
     best=_V,
     best_level=_F,
     best_variance=_F,
+    highest_level=_F,  # less its doubt
     lowest=_V,
     lowest_level=_F,
     uphill=_V,  # the last clear direction of the slope
@@ -317,6 +334,7 @@ LOCK = _record(
     fit=FIT,
     noise=NOISE,
     phase=PHASE,
+    pace=PACE,
     reading=READING,
     shape=SHAPE,
     station=STATION,

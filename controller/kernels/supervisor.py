@@ -12,6 +12,7 @@ from lockfeed.controller.kernels.climb import (
     adapt_dither,
     backtrack,
     begin,
+    below_top,
     on_plain,
     out_of_patience,
     step_uphill,
@@ -22,8 +23,9 @@ from lockfeed.controller.kernels.flanks import note_flanks, start_probe
 from lockfeed.controller.kernels.jit import part
 from lockfeed.controller.kernels.layout import AUTO, NEWTON, SAMPLES, Record
 from lockfeed.controller.kernels.newton import newton_step
+from lockfeed.controller.kernels.pace import end_trial, lags_far, lengthen, return_on, start_return
 from lockfeed.controller.kernels.paper import check_swings, nudge
-from lockfeed.controller.kernels.phase import check_sign, slow_down
+from lockfeed.controller.kernels.phase import check_sign
 from lockfeed.controller.kernels.search import search_on, start_search
 from lockfeed.controller.kernels.shape import describe
 from lockfeed.controller.kernels.station import add_reading, is_level, peak_evidence, slope_evidence
@@ -76,7 +78,7 @@ def lose(lock: Record, reason: Reason) -> None:
     if lock.settings.method == AUTO:
         move_to(lock, lock.watch.good if lock.watch.armed else lock.dither.setpoint)
     lock.dither.scale = 1.0
-    lock.station.frames = lock.climb.probe = lock.watch.doubt = lock.dither.gliding = 0
+    lock.station.frames = lock.climb.probe = lock.pace.returning = lock.watch.doubt = lock.dither.gliding = 0
     lock.watch.presence = 0.0
     fire(lock, reason)
 
@@ -103,6 +105,7 @@ def _wait(lock: Record) -> None:
         _begin_again(lock)
         fire(lock, Reason.RETURNED)
     elif settings.search and status.waited >= settings.hold_samples:
+        end_trial(lock)
         start_search(lock, lock.dither.target)
         fire(lock, Reason.WAITED)
 
@@ -130,6 +133,10 @@ def _present(lock: Record) -> bool:
 def _follow(lock: Record, fresh: bool) -> None:
     """In `acquiring`, `locked` and `railed`."""
     climb, auto = lock.climb, lock.settings.method == AUTO
+    if lock.pace.returning:
+        if return_on(lock):
+            _begin_again(lock)
+        return
     if (lock.status.state != LOCKED or lock.status.streak) and not fresh and check_sign(lock):
         if auto and climb.best_level > -math.inf:
             move_to(lock, climb.best)
@@ -155,12 +162,14 @@ def _follow(lock: Record, fresh: bool) -> None:
         return
     if hopeless:
         _give_up(lock)
+    elif not locked and start_return(lock):
+        return
     elif not climb.probe and not backtrack(lock) and (arrived or not start_probe(lock)):
         step_uphill(lock)
     if lock.settings.adaptive:
         adapt_dither(lock)
-    if not locked and slow_down(lock):
-        lock.tracker.started = lock.station.frames = 0
+    if not locked and lags_far(lock):
+        lengthen(lock, 2, Notice.SLOWED)
 
 
 @part
@@ -182,6 +191,9 @@ def _judge(lock: Record) -> bool:
         return True
     proved = lock.climb.sides == 2 or (peak_evidence(lock) > CLEAR and is_level(lock))
     arrived = proved and shape.weakest_score > 2 and shape.miss < _CENTRED and not lock.reading.silent
+    if arrived and peak_evidence(lock) < CLEAR and below_top(lock):  # the flanks were not where we thought
+        _begin_again(lock)
+        return False
     for i in range(lock.settings.axes):
         arrived = arrived and rail_side(lock, i, 1e-6) == 0
     status.streak = status.streak + 1 if arrived else 0
@@ -222,9 +234,12 @@ def _keep_lock(lock: Record) -> None:
         return
     status.streak += 1
     if status.streak >= _STREAK:
-        lock.climb.sides = 0
+        lock.climb.sides = lock.climb.frames = lock.climb.evident = lock.pace.frames = 0
+        lock.climb.highest_level = -math.inf
         lock.watch.armed &= shape.weakest_score > -2  # a trough is a signal, so this is no loss
         fire(lock, Reason.MOVED if shape.slope_score > LIKELY else Reason.UNCURVED)
+        if shape.slope_score < LIKELY and lock.watch.armed and lock.dither.settle == 0:
+            lengthen(lock, 4, Notice.FAINT)  # an unseen lag wears the curvature down
 
 
 @part
@@ -233,6 +248,7 @@ def _give_up(lock: Record) -> None:
     if lock.watch.armed:
         lose(lock, Reason.NO_SIGNAL)
     elif lock.settings.search:
+        end_trial(lock)
         start_search(lock, climb.anchor)
         fire(lock, Reason.NOTHING_HERE)
     else:

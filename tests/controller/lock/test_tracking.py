@@ -133,6 +133,24 @@ def test_a_period_of_our_own_is_lengthened_for_a_slow_actuator(run, delay, lag):
     assert f"now {seeker.period:g} samples" in " ".join(seeker.notices)
 
 
+@pytest.mark.parametrize(
+    ("lag", "amplitude", "noise"), [(5, 0.2, 0.01), (5, 0.5, 0.1), (10, 0.2, 0.03), (20, 0.2, 0.02)]
+)
+@pytest.mark.parametrize("seed", range(3))
+def test_a_slow_actuator_in_noise_gets_a_true_and_lasting_lock(run, lag, amplitude, noise, seed):
+    seeker = Seeker(-1.5, amplitude, (-8, 8))
+    trace = run(seeker, delayed(gaussian, 0, lag), 14_000, noise=noise, seed=seed)
+    assert trace.share("locked", 9000) >= 0.99
+    assert np.abs(trace.setpoint[trace.state == "locked"]).max() < 0.4
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_drifting_background_is_not_taken_for_a_slow_actuator(run, seed):
+    seeker = Seeker(-1.5, 0.2, (-8, 8))
+    run(seeker, lambda x, t: gaussian(x) + 1e-3 * t, 4000, noise=0.05, seed=seed)
+    assert (seeker.state, seeker.period, list(seeker.notices)) == ("locked", 12, [])
+
+
 def test_a_slow_actuator_does_not_make_a_given_period_unstable(run):
     trace = run(Seeker(-1.2, 0.2, period=12), delayed(gaussian, 0, lag=6), 5000, noise=1e-4)
     assert np.abs(trace.setpoint[3000:]).max() < 0.01
