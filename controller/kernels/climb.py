@@ -34,7 +34,7 @@ def begin(lock: Record) -> None:
     climb.width, climb.radius = NARROWEST, GENTLE_RADIUS if climb.gentle else NARROWEST
     climb.anchor_level, climb.patience = math.nan, _PATIENCE
     climb.best_level, climb.lowest_level, climb.idle = -math.inf, math.inf, 0.0
-    climb.highest_level = -math.inf
+    climb.highest_level, climb.bracket = -math.inf, 0.0
     climb.capped = climb.sides = climb.probe = climb.rest = lock.pace.frames = lock.pace.returning = 0
     climb.frames = climb.evident = climb.trough = 0
     lock.tracker.started = lock.watch.armed = lock.status.streak = 0
@@ -174,8 +174,10 @@ def _follow_drift(lock: Record) -> None:
 def _trust_radius(lock: Record) -> float:
     climb, moved = lock.climb, lock.tracker.moved
     length, onward = math.sqrt(dot(moved, moved)), dot(moved, lock.shape.slope) > 0
+    climb.bracket = max(climb.bracket - length, 0.0) if onward else length
     if onward and climb.capped and lock.shape.slope_score > 1 and length > 0.45 * climb.radius:
-        climb.radius *= 2
+        # Doubling inside a step that overshot would overshoot again, for ever.
+        climb.radius = max(climb.bracket / 2, 1.0) if climb.bracket > 0.5 else 2 * climb.radius
     elif not onward and length > 1.1:
         climb.radius = max(min(climb.radius, length) / 2, 1.0)
     elif not climb.capped:

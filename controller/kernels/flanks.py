@@ -15,6 +15,7 @@ from lockfeed.controller.kernels.station import level_here, slope_evidence
 from lockfeed.controller.kernels.status import LOCKED
 
 _PROBE_FRAMES = 3.0  # that a probe should take
+_WAIT_FRAMES = 12  # for a 2ω that should be clear; a lock-in may have none to give
 _LONGEST_PROBE = 400.0
 
 
@@ -98,7 +99,7 @@ def start_probe(lock: Record) -> bool:
             share += shape.direction[d, i] * direction[i] / norm
         stiffness += shape.stiffness[d] * share**2
     blur = math.sqrt(lock.reading.slope_variance[0]) / stiffness  # amplitudes, in one frame
-    if not blur > 0.2:
+    if not blur > 0.2 and lock.station.frames < _WAIT_FRAMES:
         return False
     climb.top_level, climb.top_variance = level_here(lock)
     if lock.station.frames < _PROBE_FRAMES:

@@ -127,12 +127,17 @@ def _loosen_curvature(lock: Record, variance: float, on_jump: float) -> None:
 
 @part
 def _blame_curvature(lock: Record, innovation: float) -> None:
-    """After a long step, a jump of the slope may as well mean that the curvature was wrong."""
+    """After a long step, a jump of the slope may as well mean that the curvature was wrong.
+
+    With no 2ω to set it right, the wild models would put the same surprise down to drift at every step.
+    """
     tracker, axes = lock.tracker, lock.settings.axes
     square = dot(tracker.moved, tracker.moved)
     if square > _LONG_STEP**2:
         for a in range(2 * axes, unknowns(lock) - 1):
-            tracker.covariance[a, a, JUMP] += 4 * innovation / square
+            for m in range(MODELS):
+                if m == JUMP or (WILD[m] and math.isnan(lock.reading.curvature[a - 2 * axes])):
+                    tracker.covariance[a, a, m] += 4 * innovation / square
 
 
 @part

@@ -238,6 +238,7 @@ CLIMB = _record(
     anchor_variance=_F,
     width=_F,  # over which the curvature may change
     radius=_F,  # of the trust region
+    bracket=_F,  # the way back to where the slope last pointed the other way
     capped=_I,
     gentle=_I,
     best=_V,

@@ -150,6 +150,22 @@ def test_a_peak_hardly_wider_than_the_dither_is_not_stepped_away_from(start):
     assert (engine.state, visited[-1]) == ("locked", pytest.approx(0, abs=0.01))
 
 
+@pytest.mark.parametrize("with_2w", [True, False])
+@pytest.mark.parametrize("width", [0.4, 0.6, 1, 2])
+def test_a_lorentzian_is_not_orbited_for_want_of_a_level(width, with_2w):
+    for start in np.arange(0.15, 2, 0.05):
+        engine, rng = lock_in((2 * start * width,)), np.random.default_rng(0)
+        for _ in range(40):
+            u = engine.ask()[0] / width
+            slope, curvature = (
+                -2 * u / (1 + u * u) ** 2 / width,
+                (6 * u * u - 2) / (1 + u * u) ** 3 / width**2,
+            )
+            curvature += rng.normal(0, 0.02) if with_2w else NAN
+            engine.tell_reading(NAN, [slope + rng.normal(0, 1e-3)], [curvature], [1e-3], [0.02])
+        assert (engine.state, engine.setpoint[0]) == ("locked", pytest.approx(0, abs=0.02))
+
+
 @pytest.mark.parametrize("stated", [True, False])
 def test_readings_of_noise_never_lock(stated):
     assert "locked" not in read(lock_in(), 3000, height=0, stated=stated)
