@@ -62,10 +62,11 @@ def test_an_output_outside_the_limits_is_ramped_straight_in(make_box, make_rig, 
     rig = make_rig(box, limits=limits, start=None, park=None, ramp_in=ramp_in)
     assert "outside its limits, so the first move is a ramp" in rig.check().warnings[0]
     rig.run(1)
-    box.assert_safe(limits=(-20, 20), slew=90)
+    box.assert_safe(limits=(-20, 20))
     beyond = [max(limits[0] - value, value - limits[1], 0) for _, value in box.log]
     assert beyond == sorted(beyond, reverse=True)
     assert beyond[-1] == 0
+    assert -min(np.diff(beyond)) == pytest.approx(0.9 * 100 / 500)
 
 
 @pytest.mark.parametrize(("at", "ramp_in"), [(12, None), (-4, None), (0, "never")])
