@@ -21,8 +21,9 @@ P = ParamSpec("P")
 T = TypeVar("T")
 
 _LEAST_PIECES = 4  # in the queue
-# Sample times follow the computer's clock, from which the device's may differ by this share.
+# The device's clock may differ from the computer's by this share.
 _CLOCK_TOLERANCE = 2e-4
+_LATENCY_S = 0.05  # samples read this soon after their time are no sign of a slow clock
 
 
 class _Piece(NamedTuple):
@@ -157,7 +158,8 @@ class Stream:
     def _times_s(self, count: int) -> NDArray[np.float64]:
         """Loop times for the samples just read, steered so that a long run stays on the loop's clock."""
         nominal_s = 1 / self._rate_hz
-        fitting_s = (self._journal.time_s() - self._next_s) / count
+        late_s = self._journal.time_s() - self._next_s - count * nominal_s
+        fitting_s = nominal_s + (late_s - min(max(late_s, 0.0), _LATENCY_S)) / count
         interval_s = min(
             max(fitting_s, nominal_s * (1 - _CLOCK_TOLERANCE)), nominal_s * (1 + _CLOCK_TOLERANCE)
         )

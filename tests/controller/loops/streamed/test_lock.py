@@ -45,6 +45,7 @@ def test_each_recorded_signal_belongs_to_its_recorded_output(stand, driver):
 @pytest.mark.parametrize("error", [-1e-4, 1e-4])
 def test_sample_times_stay_on_the_clock_of_the_updates(stand, monkeypatch, error):
     start = Board.start
+    monkeypatch.setattr("lockfeed.controller.loops.streamed.stream._LATENCY_S", 0.0)
     monkeypatch.setattr(Board, "start", lambda board, buffers, hz: start(board, buffers, hz * (1 + error)))
     bench = stand("sim-daq")
     bench.rig.run(20)
@@ -52,6 +53,14 @@ def test_sample_times_stay_on_the_clock_of_the_updates(stand, monkeypatch, error
     assert (np.diff(time_s) > 0).all()
     # Left alone, they would be 2 ms apart by now.
     assert time_s[last.sample - 1] + 1 / 2000 == pytest.approx(last.time_s, abs=1e-4)
+
+
+def test_reading_late_does_not_stretch_the_sample_times(stand):
+    bench = stand("sim-daq")
+    bench.rig.on_update(lambda update: bench.stall(0.03 if update.sample % 3 == 0 else 0))
+    final = bench.rig.run(2)
+    assert np.diff(bench.samples()[0]) == pytest.approx(1 / 2000, rel=1e-6)
+    assert final.rate_hz == pytest.approx(2000, rel=1e-6)
 
 
 def measured_shape(stand, driver, mode, **options):
