@@ -2,7 +2,8 @@
 
 The first auxiliary output, any dc offset and the sine output are summed on the plant's first actuator. The
 other outputs drive its further axes. The detector is on the signal input and on the first auxiliary input,
-and the source's power is on the second.
+and the source's power is on the second. Input B is grounded, and on a current input the detector's volts
+are what the instrument's own amplifier makes of its current.
 """
 
 import cmath
@@ -102,6 +103,11 @@ class LockInDevice(LineDevice):
     @property
     @abstractmethod
     def ac_coupled(self) -> bool: ...
+
+    @property
+    @abstractmethod
+    def units_per_volt(self) -> float:
+        """1 on a voltage input. On a current input the readings are in amperes."""
 
     @abstractmethod
     def channels(self) -> Sequence[tuple[int, float, Filter]]:

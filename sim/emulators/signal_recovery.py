@@ -1,4 +1,4 @@
-"""The commands of the Signal Recovery 7265 and 7270. `dsp7265` and `dsp7270` add their links."""
+"""The commands of the Signal Recovery 7265 and 7270. `dsp72xx` adds their links."""
 
 import cmath
 import math
@@ -65,6 +65,10 @@ class SignalRecoveryDevice(LockInDevice):
     @property
     def ac_coupled(self) -> bool:
         return not self.chosen[self.coupling]
+
+    @property
+    def units_per_volt(self) -> float:
+        return (1.0, 1e-6, 1e-8)[self.chosen["IMODE"]]
 
     @property
     def status_byte(self) -> int:
@@ -154,7 +158,8 @@ class SignalRecoveryDevice(LockInDevice):
     def _reading(self, name: str, channel: int, floating: bool) -> str:
         raw, scale_v = self.demodulate()[channel], self.full_scale_v(channel)
         output = complex(*(min(max(part, -CLIP * scale_v), CLIP * scale_v) for part in (raw.real, raw.imag)))
-        x, y, r = ((part, 1e4 / scale_v) for part in (output.real, output.imag, abs(output)))
+        output, scale = output * self.units_per_volt, scale_v * self.units_per_volt
+        x, y, r = ((part, 1e4 / scale) for part in (output.real, output.imag, abs(output)))
         theta = math.degrees(cmath.phase(output)), 100.0
         values = {"X": [x], "Y": [y], "XY": [x, y], "MAG": [r], "PHA": [theta], "MP": [r, theta]}
         return self._formatted(floating, *values[name])
@@ -164,7 +169,8 @@ class SignalRecoveryDevice(LockInDevice):
         if not arguments:
             if name == "REFP":
                 return self._formatted(floating, (settings[name], 1000))
-            si = {"SEN": self.full_scale_v(channel), "TC": self.time_constants_s[int(settings["TC"])]}
+            scale = self.full_scale_v(channel) * self.units_per_volt
+            si = {"SEN": scale, "TC": self.time_constants_s[int(settings["TC"])]}
             return self._formatted(True, (si[name], 1)) if floating and name in si else str(settings[name])
         self.demodulate()
         if name == "REFP":

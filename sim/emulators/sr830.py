@@ -89,6 +89,10 @@ class SR830(StanfordDevice):
         decade, digit = divmod(self.chosen["SENS"], 3)
         return (2e-9, 5e-9, 10e-9)[digit] * 10.0**decade
 
+    @property
+    def units_per_volt(self) -> float:
+        return 1e-6 if self.chosen["ISRC"] >= 2 else 1.0
+
     def channels(self) -> Sequence[tuple[int, float, Filter]]:
         decade, digit = divmod(self.chosen["OFLT"], 2)
         lowpass = Filter((10e-6, 30e-6)[digit] * 10.0**decade, self.chosen["OFSL"] + 1)
@@ -182,7 +186,7 @@ class SR830(StanfordDevice):
             min(max(part / scale_v - self._offsets_read * self._offsets[i][0] / 100, -self._clip), self._clip)
             for i, part in ((1, output.real), (2, output.imag))
         )
-        return complex(x, y) * scale_v
+        return complex(x, y) * scale_v * self.units_per_volt
 
 
 class SR810(SR830):

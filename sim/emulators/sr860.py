@@ -20,29 +20,8 @@ from lockfeed.sim.plants.plant import Plant
 
 _X_SCALE, _Y_SCALE, _INPUT_RANGE = 1, 1 << 1, 1 << 4
 _SWITCH = ("OFF", "ON")
-_READABLE = Choice(
-    0,
-    16,
-    (
-        "X",
-        "Y",
-        "R",
-        "TH",
-        "IN1",
-        "IN2",
-        "IN3",
-        "IN4",
-        "XN",
-        "YN",
-        "OUT1",
-        "OUT2",
-        "PHA",
-        "SAM",
-        "LEV",
-        "FI",
-        "FE",
-    ),
-)
+_ITEMS = "X Y R TH IN1 IN2 IN3 IN4 XN YN OUT1 OUT2 PHA SAM LEV FI FE"
+_READABLE = Choice(0, 16, _ITEMS.split())
 _PREFIXES = {"N": 1e-9, "U": 1e-6, "M": 1e-3, "K": 1e3, "": 1.0}
 
 
@@ -117,6 +96,10 @@ class SR860(StanfordDevice):
     def connected(self) -> bytes:
         return super().connected() + (self._greeting.encode("latin-1") if self.link == "tcp" else b"")
 
+    @property
+    def units_per_volt(self) -> float:
+        return (1e-6, 1e-8)[self.chosen["ICUR"]] if self.chosen["IVMD"] else 1.0
+
     def channels(self) -> Sequence[tuple[int, float, Filter]]:
         chosen = self.chosen
         decade, digit = divmod(chosen["OFLT"], 2)
@@ -189,7 +172,7 @@ class SR860(StanfordDevice):
         return self._snap(*map(_READABLE.parse, items))
 
     def _snap(self, *items: int) -> str:
-        output = self.demodulate()[0] if min(items) < 4 else 0j
+        output = self.demodulate()[0] * self.units_per_volt if min(items) < 4 else 0j
         noise = self.plant.noise_density(self.frequency_hz)
         known = dict(enumerate((output.real, output.imag, abs(output), math.degrees(cmath.phase(output)))))
         settings = (*self.aux_v[:2], self.phase_deg, self.amplitude_v, self.offset_v, self.frequency_hz, 0.0)

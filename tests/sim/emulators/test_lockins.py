@@ -55,6 +55,12 @@ def test_the_slope_is_in_x_and_the_curvature_in_y_of_the_second_harmonic():
     assert panel.phasor() == pytest.approx(SECOND_V, rel=1e-3)
 
 
+def test_a_current_input_reads_a_microampere_for_a_volt():
+    panel = sr830()
+    panel(b"ISRC 2\n", 1)
+    assert panel.phasor() == pytest.approx(1e-6 * FIRST_V, rel=1e-3)
+
+
 def test_lag_and_delay_turn_each_harmonic_by_its_multiple():
     panel = sr830(parabola(delay=1e-4, lag=1e-4))
     omega_t = 2 * math.pi * 1000 * 1e-4
