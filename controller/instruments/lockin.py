@@ -23,10 +23,20 @@ class LockIn(Instrument[S]):
     #: Both rising.
     time_constants_s: ClassVar[Sequence[float]]
     full_scales_v: ClassVar[Sequence[float]]
+    #: The share of the full scale under which a reading means nothing.
+    resolution: ClassVar[float] = 2e-5
 
     #: The time constant in force, which the instrument may have raised by itself; None until `set_up`,
     #: and again after each `connect`.
     time_constant_s: float | None = None
+
+    @abstractmethod
+    def cautions(self, outputs: Sequence[str]) -> list[str]:
+        """What on the panel may not suit a run on these outputs, in plain words. Changes nothing."""
+
+    @abstractmethod
+    def audit(self) -> None:
+        """Raise `InstrumentError` if any setting has changed since it was made."""
 
     @abstractmethod
     def amplitude_below(self, volts: float) -> float:
@@ -43,7 +53,7 @@ class LockIn(Instrument[S]):
         """Use the internal oscillator, zero phase and a 24 dB/octave filter. Leaves the amplitude alone."""
 
     @abstractmethod
-    def set_frequency(self, frequency_hz: float) -> None: ...
+    def tune(self, frequency_hz: float, time_constant_s: float) -> None: ...
 
     @abstractmethod
     def set_full_scale(self, volts: float) -> None: ...

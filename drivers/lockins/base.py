@@ -7,21 +7,26 @@ a restart and a hand on the panel.
 import re
 from abc import abstractmethod
 from collections.abc import Callable, Mapping, Sequence
-from typing import ClassVar, NamedTuple, TypeVar
+from contextlib import suppress
+from typing import Annotated, ClassVar, Literal, NamedTuple, TypeVar
 
-from lockfeed.controller.errors import OverloadError, ReadingError
+from pydantic import Field
+
+from lockfeed.controller.errors import InstrumentError, OverloadError, ReadingError
 from lockfeed.controller.instruments.base import Input, Output
 from lockfeed.controller.instruments.lockin import SIGNAL, LockIn
+from lockfeed.controller.settings.fields import AnyCase
 from lockfeed.drivers.transports.instrument import LineInstrument
-from lockfeed.drivers.transports.replies import parse_number
+from lockfeed.drivers.transports.replies import parse_integer, parse_number
 from lockfeed.drivers.transports.session import MissedReplyError
 from lockfeed.drivers.transports.settings import LinkSettings
 
-S = TypeVar("S", bound=LinkSettings)
+S = TypeVar("S", bound="LockInSettings")
 T = TypeVar("T")
 
 _TRIES = 3
 _AUDIT_EVERY = 100  # readings
+_VOLTS_PER_AMPERE = 1e6  # the current input shares the table of ranges, with 1 µA for 1 V
 _DRIVERS = {
     "SR810": "sr810",
     "SR830": "sr830",
@@ -30,6 +35,12 @@ _DRIVERS = {
     "^7265$": "dsp7265",
     "^7270$": "dsp7270",
 }
+
+
+class LockInSettings(LinkSettings):
+    input: Annotated[Literal["a", "a-b", "current"], AnyCase] = Field(
+        "a", description="Where the detector is connected, for lockin mode"
+    )
 
 
 class Setting(NamedTuple):
@@ -50,7 +61,7 @@ def ladder(first_exponent: int, mantissas: Sequence[int], count: int, skip: int 
 
 
 class LockInDriver(LineInstrument[S], LockIn[S]):
-    """A family gives its tables, `_identify`, `_configure` and the two ways to read."""
+    """A family gives its tables, `_identify`, its set-up and the two ways to read."""
 
     model: ClassVar[str]
     #: Matches the identity of every model that this driver suits.
@@ -60,6 +71,8 @@ class LockInDriver(LineInstrument[S], LockIn[S]):
     #: By channel name: how an output is set, and the query of each dc input.
     levels: ClassVar[Mapping[str, tuple[Setting, Output]]]
     meters: ClassVar[Mapping[str, str]]
+    #: The table indices that select each `input`.
+    sources: ClassVar[Mapping[str, Mapping[str, int]]]
 
     def __init__(self, name: str, settings: S) -> None:
         super().__init__(name, settings)
@@ -75,8 +88,12 @@ class LockInDriver(LineInstrument[S], LockIn[S]):
         """Get in step on the link just opened."""
 
     @abstractmethod
-    def _configure(self, time_constant_s: float) -> None:
-        """Everything of `set_up` but the frequency."""
+    def _configure(self) -> None:
+        """Everything of `set_up` but the input and `tune`."""
+
+    @abstractmethod
+    def _set_time_constant(self, index: int) -> int:
+        """Choose one of `time_constants_s`, and return the one that is then in force."""
 
     @abstractmethod
     def _demodulate(self) -> tuple[dict[int, complex], bool]:
@@ -90,7 +107,7 @@ class LockInDriver(LineInstrument[S], LockIn[S]):
         self._expected.clear()
         self.time_constant_s = None
         self.link.open()
-        identity = self._identify()
+        identity = self._greet()
         if not re.search(self.identity_pattern, identity, re.IGNORECASE):
             fitting = [driver for pattern, driver in _DRIVERS.items() if re.search(pattern, identity)]
             raise self.link.error(
@@ -98,6 +115,13 @@ class LockInDriver(LineInstrument[S], LockIn[S]):
                 f'Write driver = "{fitting[0]}".' if fitting else "Check the address and the driver.",
             )
         return identity
+
+    def _greet(self) -> str:
+        if self.link.address.kind == "serial" and not self.session.identity:
+            # Half a line, from a killed program or from plugging the cable in, spoils the first command.
+            with suppress(InstrumentError):
+                return self._identify()
+        return self._identify()
 
     def prepare(self, outputs: Sequence[str], inputs: Sequence[str]) -> None:
         """A restart can switch the oscillator on. Unless a loop drives it, it goes back to how it was."""
@@ -118,6 +142,17 @@ class LockInDriver(LineInstrument[S], LockIn[S]):
             "to it. A run in lockin mode first turns it down; in stepped mode, do so on the panel"
         ]
 
+    def cautions(self, outputs: Sequence[str]) -> list[str]:
+        if self.settings.input != "a" or all(
+            self._ask(self._indexed(mnemonic).query, parse_integer) == index
+            for mnemonic, index in self.sources["a"].items()
+        ):
+            return []
+        return [
+            f"The panel of {self.name} selects another input than A, which a run uses. If the detector is "
+            f'not on A, add input = "a-b" or input = "current" under [instruments.{self.name}]'
+        ]
+
     def write(self, channel: str, value: float) -> None:
         self._move(self.levels[channel][0], self.nearest(channel, value))
 
@@ -136,19 +171,25 @@ class LockInDriver(LineInstrument[S], LockIn[S]):
         self._driven = True
         self._move(self.amplitude, volts)
 
-    def set_frequency(self, frequency_hz: float) -> None:
+    def tune(self, frequency_hz: float, time_constant_s: float) -> None:
         self._set(self.frequency, frequency_hz)
+        index = self._set_time_constant(self.time_constants_s.index(time_constant_s))
+        self.time_constant_s = self.time_constants_s[index]
 
     def set_up(self, frequency_hz: float, time_constant_s: float) -> None:
-        self._configure(time_constant_s)
-        self.set_frequency(frequency_hz)
-        self.time_constant_s = time_constant_s
+        self._choose(**self.sources[self.settings.input])
+        self._configure()
+        self.tune(frequency_hz, time_constant_s)
 
     def read_phasors(self) -> dict[int, complex]:
         phasors, overloaded = self._demodulate()
         self._readings += 1
         self._verify(*(self._expected if self._readings % _AUDIT_EVERY == 0 else [self.amplitude]))
-        return self._unless_overloaded(phasors, overloaded)
+        gain = _VOLTS_PER_AMPERE if self.settings.input == "current" else 1.0
+        return self._unless_overloaded({n: gain * phasor for n, phasor in phasors.items()}, overloaded)
+
+    def audit(self) -> None:
+        self._verify(*self._expected)
 
     def _unless_overloaded(self, value: T, overloaded: bool) -> T:
         if overloaded:
@@ -162,7 +203,7 @@ class LockInDriver(LineInstrument[S], LockIn[S]):
         try:
             return self.session.query(query, parse)
         except ReadingError:  # a restart also shows as a reply that is missing or empty
-            self._verify(*self._expected)
+            self.audit()
             raise
 
     def _ask(self, query: str, parse: Callable[[str], T]) -> T:

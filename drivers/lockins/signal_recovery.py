@@ -6,18 +6,18 @@ from collections.abc import Sequence
 from typing import ClassVar
 
 from lockfeed.controller.instruments.base import Output
-from lockfeed.drivers.lockins.base import LockInDriver, Setting, ladder
+from lockfeed.drivers.lockins.base import LockInDriver, LockInSettings, Setting, ladder
 from lockfeed.drivers.lockins.signal_recovery_link import SignalRecoverySession
 from lockfeed.drivers.transports.address import parse_address
 from lockfeed.drivers.transports.replies import parse_integer, parse_number, parse_numbers
-from lockfeed.drivers.transports.settings import Framing, LinkSettings
+from lockfeed.drivers.transports.settings import Framing
 
 _SENSITIVITIES_V = ladder(-9, (1, 2, 5), 28)  # index 0 does not exist
 _DELIMITER = re.compile(r"\s*[^-+.\deE\s]\s*|\s+")  # the panel can change it from a comma
 _USER_LEVEL = 6
 
 
-class SignalRecoverySettings(LinkSettings):
+class SignalRecoverySettings(LockInSettings):
     framing: Framing = "7E1"
 
 
@@ -50,6 +50,11 @@ class SignalRecovery(LockInDriver[SignalRecoverySettings]):
 
     amplitude = Setting("OA. {:.3f}", "OA.", 1e-4)
     frequency = Setting("OF. {:.3f}", "OF.", 1e-3)
+    sources: ClassVar = {
+        "a": {"IMODE": 0, "VMODE": 1},
+        "a-b": {"IMODE": 0, "VMODE": 3},
+        "current": {"IMODE": 1},
+    }
 
     def __init__(self, name: str, settings: SignalRecoverySettings) -> None:
         if "write_termination" not in settings.model_fields_set:
@@ -71,12 +76,21 @@ class SignalRecovery(LockInDriver[SignalRecoverySettings]):
     def amplitude_below(self, volts: float) -> float:
         return math.floor(volts * 1000 + 1e-9) / 1000
 
-    def _configure(self, time_constant_s: float) -> None:
-        index = self.first_time_constant + self.time_constants_s.index(time_constant_s)
-        self._choose(REFMODE=1, IE=0, IMODE=0, VMODE=1, REFN1=1, REFN2=2)
-        self._choose(TC1=index, TC2=index, SLOPE1=3, SLOPE2=3)
+    def set_up(self, frequency_hz: float, time_constant_s: float) -> None:
+        # The frequency that it was left at may be too high for dual-harmonic mode.
+        self.session.write(self.frequency.command.format(frequency_hz))
+        super().set_up(frequency_hz, time_constant_s)
+
+    def _configure(self) -> None:
+        self._choose(REFMODE=1, IE=0, REFN1=1, REFN2=2)
+        self._set_time_constant(0)  # one that allows the slope
+        self._choose(SLOPE1=3, SLOPE2=3)
         for n in (1, 2):
             self._set(Setting(f"REFP{n}. {{:.2f}}", f"REFP{n}.", 0.01), 0.0)
+
+    def _set_time_constant(self, index: int) -> int:
+        self._choose(TC1=self.first_time_constant + index, TC2=self.first_time_constant + index)
+        return index
 
     def set_full_scale(self, volts: float) -> None:
         index = _SENSITIVITIES_V.index(volts)
@@ -103,8 +117,8 @@ class DSP7265(SignalRecovery):
     levels: ClassVar = _dacs(12.0)
     meters: ClassVar = {f"adc{n}": f"ADC. {n}" for n in (1, 2)}
 
-    def _configure(self, time_constant_s: float) -> None:
-        super()._configure(time_constant_s)
+    def _configure(self) -> None:
+        super()._configure()
         self._choose(CP=0)
 
 
@@ -122,3 +136,7 @@ class DSP7270(SignalRecovery):
         super().prepare(outputs, inputs)
         # Known from the sibling 7230, so it is not read back: a 7270 that has no need of it may refuse it.
         self.session.write(*(f"CH {channel.removeprefix('dac')} {_USER_LEVEL}" for channel in outputs))
+
+    def _configure(self) -> None:
+        self.session.write("FASTMODE 0", "DCCOUPLE 0")  # unconfirmed on this model too, and not read back
+        super()._configure()

@@ -6,10 +6,9 @@ from typing import ClassVar
 
 from lockfeed.controller.errors import InstrumentError
 from lockfeed.controller.instruments.base import Output
-from lockfeed.drivers.lockins.base import Setting, ladder
+from lockfeed.drivers.lockins.base import LockInSettings, Setting, ladder
 from lockfeed.drivers.lockins.stanford import StanfordDriver
 from lockfeed.drivers.transports.replies import parse_integer
-from lockfeed.drivers.transports.settings import LinkSettings
 
 _SENSITIVITIES_V = ladder(-9, (1, 2, 5), 27, skip=1)
 _AMPLITUDE_STEP_V = 0.002
@@ -17,11 +16,12 @@ _REPLY_ON_RS232, _REPLY_ON_GPIB = "OUTX 0", "OUTX 1"
 _HINT = "It replies on one interface only (OUTX): its Setup key shows which, with the baud rate and parity."
 
 
-class SR830(StanfordDriver[LinkSettings]):
+class SR830(StanfordDriver[LockInSettings]):
     """Outputs `aux_out1` to `aux_out4`; inputs `signal` and `aux_in1` to `aux_in4`."""
 
-    model = "SR830"
-    identity_pattern = "SR830"
+    Settings = LockInSettings
+
+    model = identity_pattern = "SR830"
     max_frequency_hz = 51e3
     amplitude_range_v = (0.004, 5.0)
     residual_v = 0.004
@@ -34,6 +34,7 @@ class SR830(StanfordDriver[LinkSettings]):
         for n in range(1, 5)
     }
     meters: ClassVar = {f"aux_in{n}": f"OAUX? {n}" for n in range(1, 5)}
+    sources: ClassVar = {"a": {"ISRC": 0}, "a-b": {"ISRC": 1}, "current": {"ISRC": 2}}
     xy_query, r_query = "SNAP? 1,2", "OUTP? 3"
     overload_bits = 0b111  # input, filter, output
 
@@ -54,21 +55,24 @@ class SR830(StanfordDriver[LinkSettings]):
         steps = math.floor(volts / _AMPLITUDE_STEP_V + 1e-9)
         return max(round(steps * _AMPLITUDE_STEP_V, 3), self.residual_v)
 
-    def _configure(self, time_constant_s: float) -> None:
-        self._time_constant_index = self.time_constants_s.index(time_constant_s)
+    def _configure(self) -> None:
         self.session.write("OEXP 1,0,0", "OEXP 2,0,0")  # no offset on X and Y
         self.select_harmonic(1)
-        self._choose(FMOD=1, PHAS=0, ISRC=0, ICPL=0, ILIN=0, SYNC=0, RMOD=1, OFSL=3)
+        self._choose(FMOD=1, PHAS=0, ICPL=0, ILIN=0, SYNC=0, RMOD=1, OFSL=3)
 
     def set_full_scale(self, volts: float) -> None:
         self._choose(SENS=_SENSITIVITIES_V.index(volts))
         # A high gain raises the shortest time constant, and nothing lowers it again.
-        self.session.write(f"OFLT {self._time_constant_index}")
+        self.time_constant_s = self.time_constants_s[self._set_time_constant(self._time_constant_index)]
+
+    def _set_time_constant(self, index: int) -> int:
+        self._time_constant_index = index
+        self.session.write(f"OFLT {index}")
         index = self._ask("OFLT?", parse_integer)
         if not 0 <= index < len(self.time_constants_s):
             raise self.link.error(f"it did not take its time constant: OFLT? gives {index}")
         self._expected[self._indexed("OFLT")] = index
-        self.time_constant_s = self.time_constants_s[index]
+        return index
 
 
 class SR810(SR830):

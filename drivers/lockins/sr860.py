@@ -1,18 +1,19 @@
 """Stanford Research Systems SR860, SR865 and SR865A, on GPIB, USB, Ethernet or RS-232."""
 
+from collections.abc import Sequence
 from decimal import ROUND_DOWN, ROUND_HALF_EVEN, Decimal
 from typing import ClassVar
 
 from lockfeed.controller.instruments.base import Output
-from lockfeed.drivers.lockins.base import Setting, ladder
+from lockfeed.drivers.lockins.base import LockInSettings, Setting, ladder
 from lockfeed.drivers.lockins.stanford import StanfordDriver
-from lockfeed.drivers.transports.replies import parse_integer
-from lockfeed.drivers.transports.settings import BaudRate, LinkSettings
+from lockfeed.drivers.transports.replies import parse_integer, parse_number
+from lockfeed.drivers.transports.settings import BaudRate
 
 _INPUT_RANGES_V = (1.0, 0.3, 0.1, 0.03, 0.01)
 
 
-class SR860Settings(LinkSettings):
+class SR860Settings(LockInSettings):
     baud_rate: BaudRate = 115_200
 
 
@@ -32,6 +33,7 @@ class SR860(StanfordDriver[SR860Settings]):
     time_constants_s = ladder(-6, (1, 3), 22)
     # What it reads does not depend on its sensitivity, only on its input range.
     full_scales_v = _INPUT_RANGES_V[::-1]
+    resolution = 1e-7
 
     amplitude = Setting("SLVL {:.3g}", "SLVL?", 1e-8)
     levels: ClassVar = {
@@ -45,6 +47,11 @@ class SR860(StanfordDriver[SR860Settings]):
         },
     }
     meters: ClassVar = {f"aux_in{n + 1}": f"OAUX? {n}" for n in range(4)}
+    sources: ClassVar = {
+        "a": {"IVMD": 0, "ISRC": 0},
+        "a-b": {"IVMD": 0, "ISRC": 1},
+        "current": {"IVMD": 1, "ICUR": 0},
+    }
     xy_query, r_query = "SNAP? 0,1", "OUTP? 2"
     overload_bits = 1 << 4  # input range; the others concern the display and the analog outputs
 
@@ -52,6 +59,15 @@ class SR860(StanfordDriver[SR860Settings]):
 
     def _identify(self) -> str:
         return self.session.identify("Over Ethernet, use TCPIP::address::INSTR or port 23.")
+
+    def cautions(self, outputs: Sequence[str]) -> list[str]:
+        cautions = super().cautions(outputs)
+        if "offset" not in outputs and (offset_v := self._ask("SOFF?", parse_number)):
+            cautions.append(
+                f"The sine output of {self.name} carries a dc level of {offset_v:g} V, which the limits do "
+                "not count. If it reaches the actuator, set it to zero on the panel"
+            )
+        return cautions
 
     def nearest(self, channel: str, value: float) -> float:
         if channel == "offset":
@@ -61,12 +77,15 @@ class SR860(StanfordDriver[SR860Settings]):
     def amplitude_below(self, volts: float) -> float:
         return _three_digits(volts, -9, ROUND_DOWN)
 
-    def _configure(self, time_constant_s: float) -> None:
+    def _configure(self) -> None:
         if self._dc_mode is None:  # it suits the user's wiring, so it is only put back after a restart
             self._dc_mode = self._ask("REFM?", parse_integer)
         self.select_harmonic(1)
-        self._choose(REFM=self._dc_mode, RSRC=0, PHAS=0, IVMD=0, ISRC=0, ICPL=0, SYNC=0, ADVFILT=0, SCAL=0)
-        self._choose(OFSL=3, OFLT=self.time_constants_s.index(time_constant_s))
+        self._choose(REFM=self._dc_mode, RSRC=0, PHAS=0, ICPL=0, SYNC=0, ADVFILT=0, SCAL=0, OFSL=3)
+
+    def _set_time_constant(self, index: int) -> int:
+        self._choose(OFLT=index)
+        return index
 
     def set_full_scale(self, volts: float) -> None:
         self._choose(IRNG=_INPUT_RANGES_V.index(volts))

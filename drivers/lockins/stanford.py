@@ -2,11 +2,10 @@
 
 from typing import ClassVar, TypeVar
 
-from lockfeed.drivers.lockins.base import LockInDriver, Setting
+from lockfeed.drivers.lockins.base import LockInDriver, LockInSettings, Setting
 from lockfeed.drivers.transports.replies import parse_integer, parse_number, parse_numbers
-from lockfeed.drivers.transports.settings import LinkSettings
 
-S = TypeVar("S", bound=LinkSettings)
+S = TypeVar("S", bound=LockInSettings)
 
 
 class StanfordDriver(LockInDriver[S]):

@@ -22,6 +22,7 @@ from lockfeed.controller.telemetry import EventKind
 #: The ranges in which the phase is also measured, as shares of the frequency.
 _LOWER_FREQUENCIES = ((0.87, 0.93), (0.6, 0.7), (0.27, 0.33))
 _ROLLED_OFF = 2.0  # Z₁ at the lowest of them, over Z₁ at the dither's
+_FALSE_ALARM = 0.01
 _SURE_COSINE = 0.5
 _SURE_ERROR = 0.07
 _LEVEL_TRIALS = 8
@@ -89,8 +90,6 @@ class Calibration:
     def run(self, peak: float) -> Waits[None]:
         """Step the dc level to either side of where it is. Each failure makes the next try more thorough."""
         effort = min(self._failures, _MOST_EFFORT)
-        self._attempts += 1
-        self._failures += 1
         self._pause = 4**effort - 1
         self._refinements -= self.channels[2].phase is not None
         levels, count = self._levels(peak * (1 + effort / 2)), 2 * 2**effort
@@ -100,8 +99,18 @@ class Calibration:
             phasors = yield from self._probe.take((1, 2))
             first_v[index] += phasors[1] / count
             second_v[index] += phasors[2] / count
-        if (yield from self._find_first(levels, first_v, count)):
+        found = yield from self._find_first(levels, first_v, count)
+        # Counted only now: after a bad reading, wider steps would be no help.
+        self._attempts += 1
+        self._failures += 1
+        if found:
             self._find_second(levels, first_v, second_v, count, peak)
+        elif effort >= 2 and self.channels[1].phase is None and self.channels[1].has_mean:
+            self._station.journal.warn(
+                "calibration",
+                "There is a signal, but too much noise or hum to calibrate its phase. Lengthen "
+                "lockin.time_constant, or raise the amplitude",
+            )
 
     def _levels(self, spacing: float) -> list[float]:
         actuators = self._station.actuators
@@ -156,7 +165,10 @@ class Calibration:
             readings.append((yield from self._probe.take((1,), frequency_hz))[1])
         mean = sum(readings) / count
         scatter_v = math.sqrt(sum(abs(z - mean) ** 2 for z in readings) / (2 * count - 2))
-        return mean if abs(mean) * math.sqrt(count) > 3 * max(scatter_v, self.channels[1].sigma_v) else 0j
+        sigma_v, margin = self.channels[1].sigma_v, 3.0
+        if scatter_v > 3 * sigma_v:  # interference, known only from these few readings: Fisher's test
+            margin = math.sqrt(2 * (count - 1) * (_FALSE_ALARM ** (-1 / (count - 1)) - 1))
+        return mean if abs(mean) * math.sqrt(count) > margin * max(scatter_v, sigma_v) else 0j
 
     def _rise(self, start: float, end: float) -> Waits[float]:
         """How the dc input changes from one level to the other; zero if there is none, or it is unclear."""

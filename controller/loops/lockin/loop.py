@@ -15,7 +15,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from lockfeed.controller.engine import Engine, EngineConfig
-from lockfeed.controller.errors import ReadingError
+from lockfeed.controller.errors import OverloadError, ReadingError
 from lockfeed.controller.instruments.lockin import SIGNAL, LockIn
 from lockfeed.controller.loops.actuators import SLEW_SHARE
 from lockfeed.controller.loops.base import POLL_S, Loop, Station
@@ -38,6 +38,8 @@ _CURVATURE_EVERY = 4  # readings, while locked, if the harmonic has to be switch
 _AMPLITUDE_PLAY = 0.1  # an adaptive amplitude is followed in steps of this share
 _LEVEL_SCAN_HZ = 100.0
 _SLOWEST_HZ = 10.0  # a frequency under this is not lowered further
+_COUPLING_S = 3.0  # a step of the detector's level takes this long to die away behind the AC coupling
+_LEAST_SHARE = 1 / 8  # of the amplitude, if it overloads the input
 
 
 class LockinLoop(Loop):
@@ -52,6 +54,9 @@ class LockinLoop(Loop):
         self._deadline_s = self._paced_s = -math.inf
         self._calibrating = False
         self._curvature = 0.0
+        self._shares: dict[float | str, float] = {}  # by the amplitude asked for
+        self._overloaded_since_s = math.inf
+        self._has_locked = False
 
     @classmethod
     def obstacle(cls, wiring: Wiring) -> str | None:
@@ -64,7 +69,8 @@ class LockinLoop(Loop):
         self._choose(settings)
 
     def _choose(self, settings: RigSettings) -> Setup:
-        return choose_setup(self._lockin, settings, self._ceiling_hz)
+        share = self._shares.get(settings.axes[0].amplitude, 1.0)
+        return choose_setup(self._lockin, settings, self._ceiling_hz, share)
 
     @property
     def _setup(self) -> Setup:
@@ -92,13 +98,11 @@ class LockinLoop(Loop):
             )
         if mains_distance_hz(frequency_hz) < 1:
             self.journal.warn("mains", f"A dither of {frequency_hz:g} Hz meets a harmonic of the mains")
+        for caution in self.bench.call(self._lockin.cautions, self.wiring.channels_of(self._lockin)[0]):
+            self.journal.warn(caution, caution)
 
     def configure(self, config: EngineConfig, settings: RigSettings) -> EngineConfig:
-        setup, rate_hz, wait_s = (
-            self._choose(settings),
-            self._rate_hz(settings),
-            settings.search.wait,
-        )
+        setup, rate_hz, wait_s = self._choose(settings), self._rate_hz(settings), settings.search.wait
         spare_per_s = (settings.axes[0].max_slew or math.inf) - 2 * math.pi * setup.frequency_hz * setup.peak
         return replace(
             config,
@@ -148,6 +152,21 @@ class LockinLoop(Loop):
         self._begin(meter.peak)
         return True
 
+    def _turn_down(self, engine: Engine) -> None:
+        """Halve a dither that keeps overloading the top range. After a lock it is not the dither's fault."""
+        settings, now_s = self.station.settings, self.clock.now_s()
+        asked, before = settings.axes[0].amplitude, self._setup.peak
+        self._overloaded_since_s = min(self._overloaded_since_s, now_s)
+        if self._has_locked or settings.lockin.sensitivity or now_s < self._overloaded_since_s + _COUPLING_S:
+            return
+        self._overloaded_since_s = now_s
+        self._shares[asked] = max(self._shares.get(asked, 1.0) / 2, _LEAST_SHARE)
+        if (peak := self._setup.peak) < before:
+            message = f"{self._lockin.name} is overloaded, so the amplitude is lowered to {peak:.2g}"
+            self.journal.warn(message, f"{message}. Attenuate the detector to use all of it")
+            engine.retune(self.configure(engine.config, settings))
+            self._meter.dither(peak)
+
     def step(self, engine: Engine) -> None:
         if self._work is None or (self._calibrating and self.holds.reason):
             self._work, self._deadline_s, self._calibrating = self._track(engine), -math.inf, False
@@ -161,6 +180,8 @@ class LockinLoop(Loop):
             self._work = None
             self._meter.skip(error)
             self._tell(engine, {}, 0.0)
+            if isinstance(error, OverloadError):
+                self._turn_down(engine)
 
     def _track(self, engine: Engine) -> Waits[None]:
         meter = self._meter
@@ -181,6 +202,11 @@ class LockinLoop(Loop):
                     engine.retune(self.configure(engine.config, self.station.settings))
             else:
                 self._tell(engine, phasors, short)
+                self._overloaded_since_s = math.inf
+                self._has_locked |= locked
+                leaps = abs(engine.setpoint[0] - asked) > meter.peak / 2
+                if locked and (leaps or engine.state is not LockState.LOCKED):
+                    self.bench.call(self._lockin.audit)  # a turned phase knob would send the setpoint away
 
     def _near_top(self, phasors: Phasors) -> bool:
         meter = self._meter

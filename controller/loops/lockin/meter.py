@@ -12,7 +12,6 @@ from lockfeed.controller.loops.lockin.oscillator import Oscillator
 from lockfeed.controller.loops.lockin.reader import Phasors, Reader, Waits
 from lockfeed.controller.loops.lockin.setup import Setup
 
-_RESOLUTION = 2e-5  # of the full scale
 _LEFTOVER = 1e-3  # of a reading: what settling and ripple leave
 
 
@@ -73,7 +72,7 @@ class Meter:
     def observe(self, harmonics: Sequence[int]) -> Waits[Phasors]:
         """A sample that also teaches the calibration about noise and signal."""
         phasors = yield from self.take(harmonics)
-        self.calibration.observe(phasors, _RESOLUTION * self._reader.full_scale_v, self.peak)
+        self.calibration.observe(phasors, self._lockin.resolution * self._reader.full_scale_v, self.peak)
         return phasors
 
     def skip(self, error: ReadingError) -> None:

@@ -53,7 +53,7 @@ class Reader:
         """At least these harmonics, with nothing left in them of any earlier reading or move."""
         frequency_hz = frequency_hz or self.setup.frequency_hz
         if frequency_hz != self._frequency_hz:
-            self._call(self._lockin.set_frequency, frequency_hz)
+            self._call(self._lockin.tune, frequency_hz, self._time_constant_s(frequency_hz))
             self._frequency_hz = frequency_hz
         phasors: Phasors = {}
         for harmonic in sorted(harmonics, key=lambda harmonic: harmonic != self._harmonic):
@@ -63,6 +63,13 @@ class Reader:
                     self._harmonic = harmonic
                 phasors |= yield from self._read_in_range()
         return phasors
+
+    def _time_constant_s(self, frequency_hz: float) -> float:
+        """A frequency well below the dither's is nearer to the mains, and needs a narrower filter."""
+        usual_s, table = self.setup.time_constant_s, self._lockin.time_constants_s
+        if frequency_hz > self.setup.frequency_hz / 2:
+            return usual_s
+        return next((tau_s for tau_s in table if tau_s > 2.5 * usual_s), table[-1])
 
     def _read_in_range(self) -> Waits[Phasors]:
         while True:

@@ -47,19 +47,20 @@ def clear_frequency_hz(low_hz: float, high_hz: float) -> float:
     return max(candidates, key=lambda hz: min(mains_distance_hz(hz), high_hz / 5))
 
 
-def choose_setup(lockin: LockIn[Any], settings: RigSettings, ceiling_hz: float = USUAL_HZ) -> Setup:
-    """`ceiling_hz` bounds a frequency that the settings leave open."""
+def choose_setup(lockin: LockIn[Any], settings: RigSettings, ceiling_hz: float, share: float) -> Setup:
+    """`ceiling_hz` bounds a frequency that the settings leave open; `share` of the amplitude is used."""
     if (sensitivity_v := settings.lockin.sensitivity or 0) > lockin.full_scales_v[-1]:
         raise SettingsError(
             f"lockin.sensitivity: {lockin.name} has no range of {sensitivity_v:g} V",
             f"Give at most {lockin.full_scales_v[-1]:g} V, or leave it out.",
         )
-    peak = _peak(lockin, settings)
-    frequency_hz = _frequency_hz(lockin, settings, peak, ceiling_hz)
+    volts, scale = _amplitude_v(lockin, settings), peak_per_volt(settings)
+    frequency_hz = _frequency_hz(lockin, settings, volts * scale, ceiling_hz)
+    peak = lockin.amplitude_below(max(share * volts, lockin.amplitude_range_v[0])) * scale
     return Setup(frequency_hz, _time_constant_s(lockin, settings, frequency_hz), peak)
 
 
-def _peak(lockin: LockIn[Any], settings: RigSettings) -> float:
+def _amplitude_v(lockin: LockIn[Any], settings: RigSettings) -> float:
     axis, scale = settings.axes[0], peak_per_volt(settings)
     least_v, most_v = lockin.amplitude_range_v
     if axis.amplitude == "auto":
@@ -74,7 +75,7 @@ def _peak(lockin: LockIn[Any], settings: RigSettings) -> float:
             f"Change it, or put {'a divider' if small else 'an amplifier'} after the sine output and state "
             "its gain as dither_gain under [lockin].",
         )
-    return lockin.amplitude_below(wanted / scale) * scale
+    return lockin.amplitude_below(wanted / scale)
 
 
 def _frequency_hz(lockin: LockIn[Any], settings: RigSettings, peak: float, ceiling_hz: float) -> float:

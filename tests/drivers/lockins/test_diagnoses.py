@@ -59,6 +59,17 @@ def test_silence_on_a_serial_port_lists_the_likely_causes(model, causes):
     assert [cause for cause in causes if cause not in message] == []
 
 
+@needs_pty
+@pytest.mark.parametrize(
+    ("model", "half"), [("sr830", b"AUXV 1,5"), ("sr860", b"SOFF 2"), ("dsp7265", b"DAC. 1 2")]
+)
+def test_half_a_command_left_in_the_instrument_is_neither_fatal_nor_carried_out(lab, model, half):
+    emulator = lab.emulate(model, serial=True, **{"outx": 1} if model == "sr830" else {})
+    list(emulator.device.receive(half))
+    lab.connect(model, emulator, timeout=2 if model == "dsp7265" else 1.2)
+    assert not emulator.applied
+
+
 def test_silence_of_a_7270_names_its_port_and_terminator():
     with emulate("dsp7270") as emulator:
         emulator.plant.pull_cable(True)

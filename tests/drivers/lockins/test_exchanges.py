@@ -94,8 +94,9 @@ def test_sr830_on_rs232(connect):
 
 def test_sr830_tables_on_gpib(connect):
     driver, script = connect(SR830, GPIB, (b"*IDN?\n", SR830_ID + b"\n"), (b"OUTX 1\n", b""))
-    script.expect((b"OEXP 1,0,0\n", b""), (b"OEXP 2,0,0\n", b""))
-    script.expect_settings("HARM 1;FMOD 1;PHAS 0;ISRC 0;ICPL 0;ILIN 0;SYNC 0;RMOD 1;OFSL 3;FREQ 137")
+    script.expect_settings("ISRC 0")
+    script.exchanges += [(b"OEXP 1,0,0\n", b""), (b"OEXP 2,0,0\n", b"")]
+    script.expect_settings("HARM 1;FMOD 1;PHAS 0;ICPL 0;ILIN 0;SYNC 0;RMOD 1;OFSL 3;FREQ 137;OFLT 6")
     driver.set_up(137, 0.01)
     script.expect_settings("SENS 17;OFLT 6;SLVL 0.070")
     driver.set_full_scale(1e-3)
@@ -108,9 +109,10 @@ def test_sr830_tables_on_gpib(connect):
 
 def test_sr860_tables(connect):
     driver, script = connect(SR865A, GPIB, (b"*IDN?\n", b"Stanford_Research_Systems,SR865A,002725,v1.34\n"))
-    script.expect((b"REFM?\n", b"1\n"))
-    script.expect_settings("HARM 1;REFM 1;RSRC 0;PHAS 0;IVMD 0;ISRC 0;ICPL 0;SYNC 0;ADVFILT 0;SCAL 0;OFSL 3")
-    script.expect_settings("OFLT 8;FREQ 137;IRNG 2;SOFF 1.2300")
+    script.expect_settings("IVMD 0;ISRC 0")
+    script.exchanges.append((b"REFM?\n", b"1\n"))
+    script.expect_settings("HARM 1;REFM 1;RSRC 0;PHAS 0;ICPL 0;SYNC 0;ADVFILT 0;SCAL 0;OFSL 3")
+    script.expect_settings("FREQ 137;OFLT 8;IRNG 2;SOFF 1.2300")
     driver.set_up(137, 0.01)
     driver.set_full_scale(0.1)
     driver.write("offset", 1.2345)
@@ -151,13 +153,14 @@ def test_7270_on_port_50000_reads_the_status_bytes_by_count(connect):
 
 def test_7270_tables_on_usb(connect):
     driver, script = connect(DSP7270, "USB0::0x0A2D::0x001B::1::RAW", (b"ID\0", b"7270\n\0"))
+    framing = {"query": "\0", "end": "\0", "reply_end": "\n\0", "acknowledgement": b"\0"}
+    script.expect((b"OF. 137.000\0", b"\0"))
+    script.expect_settings("IMODE 0;VMODE 1", **framing)
+    script.exchanges += [(b"FASTMODE 0\0", b"\0"), (b"DCCOUPLE 0\0", b"\0")]
     script.expect_settings(
-        "REFMODE 1;IE 0;IMODE 0;VMODE 1;REFN1 1;REFN2 2;TC1 12;TC2 12;SLOPE1 3;SLOPE2 3;REFP1. 0.00;"
-        "REFP2. 0.00;OF. 137.000;SEN1 18;SEN2 18;OA. 0.070",
-        query="\0",
-        end="\0",
-        reply_end="\n\0",
-        acknowledgement=b"\0",
+        "REFMODE 1;IE 0;REFN1 1;REFN2 2;TC1 8;TC2 8;SLOPE1 3;SLOPE2 3;REFP1. 0.00;"
+        "REFP2. 0.00;OF. 137.000;TC1 12;TC2 12;SEN1 18;SEN2 18;OA. 0.070",
+        **framing,
     )
     driver.set_up(137, 0.1)
     driver.set_full_scale(1e-3)
@@ -166,9 +169,10 @@ def test_7270_tables_on_usb(connect):
 
 def test_7265_tables_on_gpib(connect):
     driver, script = connect(DSP7265, GPIB, (b"ID\r\n", b"7265\r\n"))
+    script.expect((b"OF. 137.000\r\n", b""))
     script.expect_settings(
-        "REFMODE 1;IE 0;IMODE 0;VMODE 1;REFN1 1;REFN2 2;TC1 11;TC2 11;SLOPE1 3;SLOPE2 3;REFP1. 0.00;"
-        "REFP2. 0.00;CP 0;OF. 137.000;SEN1 24;SEN2 24",
+        "IMODE 0;VMODE 1;REFMODE 1;IE 0;REFN1 1;REFN2 2;TC1 7;TC2 7;SLOPE1 3;SLOPE2 3;REFP1. 0.00;"
+        "REFP2. 0.00;CP 0;OF. 137.000;TC1 11;TC2 11;SEN1 24;SEN2 24",
         query="\r\n",
         end="\r\n",
         reply_end="\r\n",

@@ -53,12 +53,51 @@ def test_no_unverified_convention_matters(bench, model, serial, options):
     assert b.mean("curvature", 4) == pytest.approx(-2 * K, rel=0.06)
 
 
-def test_the_panel_may_have_been_left_in_any_state(bench):
-    b = bench("sr830", plant={"start": 2})
-    list(b.device.respond("OEXP 1,40,0;HARM 7;PHAS 133;ICPL 1;SENS 3;OFLT 12;OFSL 0;SLVL 0.5;FMOD 0"))
+@pytest.mark.parametrize(
+    ("model", "left"),
+    [
+        ("sr830", "OEXP 1,40,0;HARM 7;PHAS 133;ICPL 1;SENS 3;OFLT 12;OFSL 0;SLVL 0.5;FMOD 0"),
+        ("dsp7270", "DCCOUPLE 1;REFN 5;REFP. 33;SEN 3;TC 18;OA. 0.5;IE 1"),
+    ],
+)
+def test_the_panel_may_have_been_left_in_any_state(bench, model, left):
+    b = bench(model, plant={"start": 2, "offset": 4})
+    list(b.device.respond(left))
     b.device.oscillations.clear()
     b.device.note_drive(by_reset=True)
     b.assert_locks(within=0.005)
+
+
+@pytest.mark.parametrize(
+    ("model", "source", "panel"),
+    [
+        ("sr830", "A-B", {"ISRC": 1}),
+        ("sr830", "current", {"ISRC": 2}),
+        ("sr860", "current", {"IVMD": 1, "ICUR": 0}),
+        ("dsp7265", "a-b", {"IMODE": 0, "VMODE": 3}),
+        ("dsp7270", "current", {"IMODE": 1}),
+    ],
+)
+def test_another_input_is_used_if_named_and_reported_if_not(bench, model, source, panel):
+    unnamed = bench(model)
+    unnamed.device.chosen |= panel
+    assert 'add input = "a-b" or input = "current"' in unnamed.rig.check().warnings[0]
+    b = bench(model, link={"input": source})
+    b.assert_locks(5)
+    assert panel.items() <= b.device.chosen.items()
+    assert b.mean("curvature", 4) == pytest.approx(-2 * K, rel=0.06)  # in volts, or microamperes
+    assert not b.said("panel")
+
+
+def test_microvolts_are_resolved_on_the_smallest_range_of_an_sr860(bench):
+    bench("sr860", plant={"height": 5e-6, "noise": 1e-8}).assert_locks(5)
+
+
+def test_a_dither_that_overloads_the_top_range_is_turned_down(bench):
+    b = bench(plant={"height": 10}, axis={"amplitude": 0.15})  # 2.1 V peak on the flank
+    final = b.assert_locks(12)
+    assert final.amplitude["x"] == pytest.approx(0.075, rel=0.03)
+    assert b.said("overloaded, so the amplitude is lowered")
 
 
 @pytest.mark.parametrize("start", [2.0, 2.42, 1.3, 3.1], ids=["top", "inflection", "flank", "tail"])
@@ -183,7 +222,17 @@ def test_the_range_follows_a_small_signal_and_a_sudden_large_one(bench, model):
     assert final.bad_readings == 0
 
 
-def test_hum_does_not_pull_the_lock(bench):
-    for mains_hz in (50, 60):
-        b = bench(plant={"hum": 0.3, "hum_frequency": mains_hz})
-        b.assert_locks(within=0.005)
+def test_hum_that_drowns_the_calibration_is_named_with_the_remedy_that_works(bench):
+    plant = {"height": 0.001, "noise": 1e-6, "hum": 0.2}
+    b = bench(plant=plant)
+    b.run(12)
+    assert b.said("Lengthen lockin.time_constant")
+    assert not b.said("does not follow")
+    bench(plant=plant, lockin={"time_constant": 0.01}).assert_locks(16)
+
+
+@pytest.mark.parametrize("mains_hz", [50, 60])
+def test_hum_of_five_times_the_peak_spoils_neither_calibration_nor_lock(bench, mains_hz):
+    b = bench(plant={"height": 0.01, "noise": 2e-5, "hum": 0.05, "hum_frequency": mains_hz})
+    b.assert_locks(within=0.005)
+    assert b.rig.info.axes[0].dither_hz == 435

@@ -101,10 +101,26 @@ def test_after_a_dropped_link_the_dither_still_fades_out(bench):
 
 
 def test_a_hand_on_the_panel_is_undone(bench):
-    b = bench()
+    b = bench(plant={"drift": 0.02})
     b.at(4, lambda: list(b.device.respond("PHAS 170")))
     b.assert_locks(12)
     assert b.said("PHAS? gives 170")
+    assert max(abs(update.setpoint[0] - 2 - 0.02 * update.time_s) for update in b.between(4)) < 0.25
+
+
+def test_an_overload_after_the_lock_leaves_the_dither_as_it_is(bench):
+    b = bench(plant={"height": 10}, axis={"amplitude": 0.15, "start": 2})
+    b.at(4, b.plant.kick, [0.4])
+    b.at(9, b.plant.kick, [-0.4])
+    assert b.assert_locks(12).amplitude["x"] == pytest.approx(0.15, rel=0.01)
+    assert b.said("overloaded")
+
+
+def test_a_dc_level_left_on_the_sine_output_is_reported(bench):
+    b = bench("sr860")
+    list(b.device.respond("SOFF 1.5"))
+    b.run(0.1)
+    assert b.said("carries a dc level of 1.5 V")
 
 
 def test_a_lasting_overload_holds_and_then_ends_the_run(bench):
