@@ -14,10 +14,14 @@ RIGS, RECORDINGS = "Rig files (*.toml)", "Recordings (*.sqlite)"
 _PICTURE_SCALE = 2
 
 
+def close_dialogs(parent: QWidget, but: QDialog | None = None) -> None:
+    for dialog in parent.findChildren(QDialog):
+        if dialog is not but:
+            dialog.close()
+
+
 def _show(dialog: QDialog, parent: QWidget) -> None:
-    for earlier in parent.findChildren(type(dialog)):
-        if earlier is not dialog:
-            earlier.close()
+    close_dialogs(parent, but=dialog)
     dialog.setWindowModality(Qt.WindowModality.NonModal)
     dialog.setAttribute(Qt.WidgetAttribute.WA_DeleteOnClose)
     dialog.show()
@@ -43,6 +47,9 @@ class Files:
         dialog.setAcceptMode(QFileDialog.AcceptMode.AcceptSave)
         dialog.setOption(QFileDialog.Option.DontConfirmOverwrite, not replace)
         dialog.setDefaultSuffix(Path(name).suffix)
+        dialog.filterSelected.connect(
+            lambda kind: dialog.setDefaultSuffix(kind.rpartition(".")[2].rstrip(")"))
+        )
         dialog.selectFile(name)
         _show(dialog, self._parent)
 

@@ -1,6 +1,5 @@
 """The main window: its menus, and the way from one page to the next."""
 
-from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 
@@ -11,7 +10,7 @@ from lockfeed.controller.errors import LockfeedError
 from lockfeed.controller.remote.process import Opener, real_time_rig
 from lockfeed.controller.settings.rigfile import RigFile
 from lockfeed.gui.catalogue import Catalogue, Example
-from lockfeed.gui.dialogs import RECORDINGS, RIGS, Files, ask, save_picture
+from lockfeed.gui.dialogs import RECORDINGS, RIGS, Files, ask, close_dialogs, save_picture
 from lockfeed.gui.editor import EditorPage, new_rig
 from lockfeed.gui.link import Phase
 from lockfeed.gui.live import LivePage
@@ -19,10 +18,9 @@ from lockfeed.gui.menus import Menus
 from lockfeed.gui.panels.banner import Notice
 from lockfeed.gui.panels.widgets import column, fit_to_screen, holder
 from lockfeed.gui.preferences import Preferences
+from lockfeed.gui.saving import Saver, Step
 from lockfeed.gui.signals import Signal
 from lockfeed.gui.start import StartPage
-
-Step = Callable[[], object]
 
 
 class MainWindow(QMainWindow):
@@ -38,7 +36,9 @@ class MainWindow(QMainWindow):
         self.recordings: list[QWidget] = []
         #: Why the last rig could not be parked, if it could not.
         self.failure: LockfeedError | None = None
-        self._saved_text: str | None = None  # None if there is nothing to lose
+        self._saver = Saver(self, self._files, lambda: self.file)
+        self._saver.saved.connect(self._note_saved)
+        self._saver.failed.connect(self.complain)
         self._example: Example | None = None
         self._after_parking: Step | None = None
         self._done = False
@@ -60,8 +60,8 @@ class MainWindow(QMainWindow):
             menus.open: self._choose_rig,
             menus.edit: self._edit,
             menus.reopen: self._reopen,
-            menus.save: self.save,
-            menus.save_as: self._save_as,
+            menus.save: self._saver.save,
+            menus.save_as: self._saver.save_as,
             menus.recording: self._choose_recording,
             menus.browse: self._browse_own,
             menus.picture: self._picture,
@@ -81,12 +81,13 @@ class MainWindow(QMainWindow):
 
     @property
     def modified(self) -> bool:
-        return self.file is not None and self._saved_text not in (None, self.file.text)
+        return self._saver.modified
 
     def complain(self, error: LockfeedError) -> None:
         (self.live.notice if self.live else self.notice).complain(error)
 
     def _show(self, page: QWidget) -> None:
+        close_dialogs(self)  # they asked about the page that is left
         self._preferences.save_layout(self.page)
         self._column.replaceWidget(self.page, page)
         self.page.hide()
@@ -119,7 +120,7 @@ class MainWindow(QMainWindow):
         page, self._example = EditorPage(file, self._catalogue), None
         page.changed.connect(self._update)
         page.back_wanted.connect(lambda: self._leave(self._show_start))
-        page.open_wanted.connect(lambda: self.save(lambda: self._show_file(page.file)))
+        page.open_wanted.connect(lambda: self._saver.save(self._open_latest))
         self._show(page)
 
     def _show_live(self, name: str, opener: Opener, file: RigFile) -> None:
@@ -132,43 +133,59 @@ class MainWindow(QMainWindow):
         self._show(page)
 
     def _show_file(self, file: RigFile) -> None:
-        self._example = None
-        self._show_live(file.path.name if file.path else "rig", partial(real_time_rig, file), file)
-
-    def _reopen(self) -> None:
-        if self._example:
-            self.open_example(self._example)
-        elif file := self.file:
-            self._confirm_parking(lambda: self._park(lambda: self._show_file(file)))
-
-    def open_example(self, example: Example) -> None:
-        def show() -> None:
-            self._example, self._saved_text = example, None
-            self._show_live(example.name, example.opener, RigFile(example.text))
-
-        self._leave(show)
-
-    def open_rig(self, path: Path) -> None:
         """A file with mistakes in its keys opens in the form, which points them out."""
+        self._example = None
+        try:
+            file.settings()
+        except LockfeedError as error:
+            self._show_editor(file)
+            self.complain(error)
+        else:
+            self._show_live(file.path.name if file.path else "rig", partial(real_time_rig, file), file)
+
+    def _latest(self) -> RigFile | None:
+        """The open rig, read again if nothing is lost by that: it may have been corrected in an editor."""
+        file = self.file
+        if file and file.path and not self.modified and not self._example:
+            file = self._read(file.path)
+            self._saver.known = file or self._saver.known
+        return file
+
+    def _read(self, path: Path) -> RigFile | None:
         try:
             file = RigFile.read(path.absolute())
             file.table()
         except LockfeedError as error:
             self.complain(error)
-            return
+            return None
+        return file
 
+    def _open_latest(self) -> None:
+        if file := self._latest():
+            self._show_file(file)
+
+    def _reopen(self) -> None:
+        if self._example:
+            self.open_example(self._example)
+        else:
+            self._confirm_parking(lambda: self._park(self._open_latest))
+
+    def open_example(self, example: Example) -> None:
         def show() -> None:
-            self._saved_text = file.text
-            self._preferences.add_recent(path)
-            try:
-                file.settings()
-            except LockfeedError as error:
-                self._show_editor(file)
-                self.complain(error)
-            else:
-                self._show_file(file)
+            self._example, self._saver.known = example, None
+            self._show_live(example.name, example.opener, RigFile(example.text))
 
         self._leave(show)
+
+    def open_rig(self, path: Path) -> None:
+        def show() -> None:
+            if file := self._read(path):  # again, since leaving may have saved it
+                self._saver.known = file
+                self._preferences.add_recent(path)
+                self._show_file(file)
+
+        if self._read(path):
+            self._leave(show)
 
     def open_recording(self, path: Path) -> None:
         from lockfeed.controller.recording.reader import Recording
@@ -185,15 +202,15 @@ class MainWindow(QMainWindow):
 
     def _new(self) -> None:
         def show() -> None:
-            self._saved_text = new_rig().text
-            self._show_editor(new_rig())
+            self._saver.known = file = new_rig()
+            self._show_editor(file)
 
         self._leave(show)
 
     def _edit(self) -> None:
         def show() -> None:
-            if file := self.file:
-                self._saved_text = self._saved_text or file.text
+            if file := self._latest():
+                self._saver.known = self._saver.known or file
                 self._show_editor(file)
 
         self._confirm_parking(lambda: self._park(show))
@@ -217,46 +234,19 @@ class MainWindow(QMainWindow):
 
         self._files.save("Export a picture", "PNG (*.png)", "lock.png", write, replace=True)
 
-    def save(self, then: Step = lambda: None) -> None:
-        if self.file and self.file.path:
-            self._write(then, self.file.path)
-        else:
-            self._save_as(then)
-
-    def _save_as(self, then: Step = lambda: None) -> None:
-        name = self.file.path.name if self.file and self.file.path else "rig.toml"
-        self._files.save("Save the rig", RIGS, name, partial(self._write, then), replace=True)
-
-    def _write(self, then: Step, path: Path) -> None:
-        if not (isinstance(self.page, LivePage | EditorPage) and self.page.file):
-            return
-        try:
-            self.page.file = self.page.file.save(path)
-        except LockfeedError as error:
-            self.complain(error)
-            return
-        self._saved_text = self.page.file.text
-        self._preferences.add_recent(path)
-        self._update()
-        then()
+    def _note_saved(self, file: RigFile) -> None:
+        if isinstance(self.page, LivePage | EditorPage) and file.path:
+            self.page.file = file
+            self._preferences.add_recent(file.path)
+            self._update()
 
     def _leave(self, then: Step) -> None:
-        self._confirm_parking(lambda: self._offer_to_save(lambda: self._park(then)))
+        self._confirm_parking(lambda: self._saver.offer(lambda: self._park(then)))
 
     def _confirm_parking(self, then: Step) -> None:
         snapshot = self.live and self.live.link.snapshot
         if snapshot and snapshot.running and (snapshot.activity != "idle" or snapshot.recording):
             ask(self, "This ends the run and parks the outputs.", {"Park and go on": then})
-        else:
-            then()
-
-    def _offer_to_save(self, then: Step) -> None:
-        if self.modified:
-            ask(
-                self,
-                "The rig has changes that are not saved.",
-                {"Save": lambda: self.save(then), "Discard": then},
-            )
         else:
             then()
 
@@ -294,4 +284,4 @@ class MainWindow(QMainWindow):
             self.closed.emit()
         elif event:
             event.ignore()
-            self._park(lambda: self._offer_to_save(self._finish))
+            self._park(lambda: self._saver.offer(self._finish))
