@@ -15,7 +15,7 @@ from lockfeed.controller.settings.schema import MAX_AXES, RigSettings
 from lockfeed.controller.settings.validation import Location, key_name
 from lockfeed.gui.catalogue import Catalogue
 from lockfeed.gui.panels.fields import Field, Pick
-from lockfeed.gui.panels.form import TableForm, find_problems, table_at
+from lockfeed.gui.panels.form import TableForm, find_problems, table_at, table_title
 from lockfeed.gui.panels.instrument import KINDS, InstrumentForm, settings_class
 from lockfeed.gui.panels.schema import settings_of
 from lockfeed.gui.panels.widgets import Line, Scroller, button, card, column, holder, label, row, set_role
@@ -97,7 +97,7 @@ class EditorPage(QWidget):
         self.add_axis.setEnabled(len(axes) < MAX_AXES)
         rest = [
             self._card(
-                TableForm(key.capitalize(), (key,), settings_of(model), table_at(tables, (key,)), _INPUT_KEYS)
+                TableForm(table_title(key), (key,), settings_of(model), table_at(tables, (key,)), _INPUT_KEYS)
             )
             for key, field in RigSettings.model_fields.items()
             if key not in _LISTS and isinstance(model := field.annotation, type)
@@ -206,7 +206,7 @@ class EditorPage(QWidget):
         self._review()
 
     def _review(self) -> None:
-        found = find_problems(self.file) | self._unreadable
+        found, needed = find_problems(self.file) | self._unreadable, []
         for form in self.forms.values():
             notes = {
                 str(location[len(form.location)]) if len(location) > len(form.location) else "": message
@@ -215,13 +215,13 @@ class EditorPage(QWidget):
             }
             for key in dict.fromkeys([*form.notes, *notes]):
                 if (message := notes.get(key, "")).startswith("this key is missing") and key in form.fields:
+                    needed.append(form.fields[key].setting.title)
                     form.remark(key, f"Needed. {form.fields[key].setting.help}.", wrong=False)
                 else:
                     form.remark(key, message)
-        first = next(
-            (f"{key_name(location)}: {message}".lstrip(": ") for location, message in found.items()), ""
-        )
-        self.summary.setText(f"Still to do: {first}" if found else "The rig is complete.")
+        mistakes = (f"{key_name(location)}: {message}".lstrip(": ") for location, message in found.items())
+        missing = f"Still to fill in: {', '.join(dict.fromkeys(needed))}" if needed else ""
+        self.summary.setText(missing or next(mistakes, "The rig is complete."))
         set_role(self.summary, "muted" if found else "good")
         self.open.setEnabled(not found)
         if self.preview.toPlainText() != self.file.text and (bar := self.preview.verticalScrollBar()):

@@ -57,6 +57,7 @@ class LivePage(QWidget):
         link.happened.connect(self._log)
         link.failed.connect(self._complain)
         link.recovered.connect(self.notice.hide)
+        link.ended.connect(lambda: link.error or self.notice.hide())
         self.charts.chosen.connect(self._lock_on)
         self.timer = QTimer(self)
         self.timer.setTimerType(Qt.TimerType.PreciseTimer)
@@ -127,7 +128,7 @@ class LivePage(QWidget):
             trusted = snapshot and snapshot.running and not link.silent
             figures = self._figures(link.info, snapshot) if link.info and snapshot and trusted else {}
             if link.info:
-                self.health.present(link.info, snapshot)
+                self.health.present(link.info, snapshot, self.charts.chooser.axes)
             if self.jog and snapshot:
                 self.jog.present(snapshot)
         self.banner.present(status, figures)

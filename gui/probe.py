@@ -21,6 +21,8 @@ def _instrument(name: str, table: Mapping[str, Any], folder: Path) -> Instrument
         return driver(name, driver.Settings.model_validate(table, context={"folder": folder}))
     except ValidationError as error:
         location, message = next(iter(problems(error).items()))
+        if message.startswith("this key is missing"):
+            raise SettingsError(f"Fill in the {key_name(location)} first.") from None
         raise SettingsError(f"{key_name(location) or name}: {message}") from None
 
 

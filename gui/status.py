@@ -50,7 +50,7 @@ def describe(link: Link) -> Status:
     if link.phase in _PHASES:
         return _PHASES[link.phase]
     if not snapshot:
-        return Status("CLOSED", "calm", "No rig is open.")
+        return Status("CLOSED", "calm", "The links are closed. Rig > Reconnect opens them again.")
     if not snapshot.running:
         if link.pending - {"stop", "retune", "disturb"}:
             return _PHASES[Phase.STARTING]

@@ -51,7 +51,8 @@ class Banner(QWidget):
         free.setLeft((word.right() if word else 0) + _MARGIN)
         for caption, value in reversed(self.figures.items()):
             painter.setFont(self._font(1.7))
-            width = painter.fontMetrics().horizontalAdvance("0" * max(len(value), 7)) + _MARGIN
+            advance = painter.fontMetrics().horizontalAdvance
+            width = max(advance(value), advance("0" * max(len(value), 7))) + _MARGIN + 4
             if free.width() - width < 200:
                 break
             painter.drawText(free, flag.AlignRight | flag.AlignBottom, value)

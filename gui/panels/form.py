@@ -19,9 +19,17 @@ from lockfeed.gui.status import sentence
 
 #: Shown from the start, as are the keys that are required or in the file. The rest wait behind "More".
 _EVERYDAY = {
-    "driver", "preset", "outputs", "readback", "inputs", "device", "start", "max_slew", "park",
-    "goal", "sample_rate", "frequency", "adaptive", "enabled",
-}  # fmt: skip
+    "instruments": ("driver", "preset", "outputs", "readback", "inputs", "device"),
+    "axes": ("unit", "start", "max_slew", "park"),
+    "detector": ("unit",),
+    "loop": ("goal", "sample_rate", "frequency", "adaptive"),
+    "search": ("enabled",),
+}
+_TITLES = {"lockin": "Lock-in mode", "streamed": "Streamed mode"}
+
+
+def table_title(name: str) -> str:
+    return _TITLES.get(name, name.capitalize())
 
 
 def find_problems(file: RigFile) -> dict[Location, str]:
@@ -73,10 +81,11 @@ class TableForm(QWidget):
         self.header = row(label(title, "heading"), None, self.more)
         self.body = column(self.header, self._grid, self.notes[""], gap=4)
         self.setLayout(self.body)
+        everyday = {*_EVERYDAY.get(str(location[0]), ()), *table}
         for setting in settings:
             field = Pick(setting, ()) if setting.key in picked else make_field(setting)
             field.present(table.get(setting.key))
-            self._add(field, setting.required or setting.key in _EVERYDAY or setting.key in table)
+            self._add(field, setting.required or setting.key in everyday)
         self.notes[""].hide()
         self.more.setVisible(bool(self._rare))
 

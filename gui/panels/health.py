@@ -1,11 +1,12 @@
 """The loop's health, in the status bar."""
 
+from collections.abc import Sequence
 from pathlib import Path
 
 from PyQt6.QtCore import Qt
 from PyQt6.QtWidgets import QWidget
 
-from lockfeed.controller.telemetry import RunInfo, Snapshot
+from lockfeed.controller.telemetry import AxisInfo, RunInfo, Snapshot
 from lockfeed.gui.panels.widgets import Line, label, row, set_role, tooltip
 from lockfeed.gui.quantities import show_number
 
@@ -17,11 +18,11 @@ def _rate(rate_hz: float) -> str:
 class HealthBar(QWidget):
     def __init__(self) -> None:
         super().__init__()
-        self.rate, self.overruns, self.bad, self.overload, self.recording = parts = [
-            label() for _ in range(5)
-        ]
+        parts = [label() for _ in range(6)]
+        self.dither, self.rate, self.overruns, self.bad, self.overload, self.recording = parts
         self.overruns.setToolTip("Samples that missed their deadline")
         self.bad.setToolTip("Readings that were garbled, late or out of range, and were left out")
+        self.dither.setMinimumWidth(self.fontMetrics().horizontalAdvance("Dither ±00.0 mV"))
         self.rate.setMinimumWidth(self.fontMetrics().horizontalAdvance("Rate 000 kS/s of 000 kS/s"))
         self._instruments = Line("muted", Qt.AlignmentFlag.AlignRight)
         layout = row(*parts, self._instruments, gap=22)
@@ -29,15 +30,21 @@ class HealthBar(QWidget):
         layout.setContentsMargins(4, 0, 4, 0)
         self.setLayout(layout)
 
-    def present(self, info: RunInfo, snapshot: Snapshot | None) -> None:
+    def present(self, info: RunInfo, snapshot: Snapshot | None, axes: Sequence[AxisInfo]) -> None:
         identities = "; ".join(f"{name}: {identity}" for name, identity in info.identities.items())
         text = f"{info.mode} mode   {identities}"
         if text != self._instruments.text():
             self._instruments.setText(text)
             self._instruments.setToolTip(tooltip(identities))
-        locking = snapshot and snapshot.running and snapshot.activity == "locking"
-        achieved = _rate(snapshot.rate_hz) if snapshot and locking else "–"
-        self.rate.setText(f"Rate {achieved} of {_rate(info.sample_rate_hz)}")
+        if snapshot and snapshot.running and snapshot.activity == "locking":
+            peaks = (f"±{show_number(snapshot.amplitude[axis.name], axis.unit, 3)}" for axis in axes)
+            self.dither.setText(f"Dither {', '.join(peaks)}")
+            # A lock-in is read as its filter settles, and not at a set rate.
+            planned = "" if info.mode == "lockin" else f" of {_rate(info.sample_rate_hz)}"
+            self.rate.setText(f"Rate {_rate(snapshot.rate_hz)}{planned}")
+        else:
+            self.dither.setText("Dither off")
+            self.rate.setText("Rate –")
         if snapshot:
             self.overruns.setText(f"Overruns {snapshot.overruns}")
             self.bad.setText(f"Bad readings {snapshot.bad_readings}")

@@ -47,6 +47,7 @@ class InstrumentForm(TableForm):
                 field.offer(list_choices())
         self.task = Task(self)
         self.task.failed.connect(lambda error: self._say(str(error), "problem"))
+        self.typed.connect(self._forget)
         self.result = label(wrap=True)
         self.result.hide()
         self.test = button(
@@ -66,6 +67,11 @@ class InstrumentForm(TableForm):
     def _ask(self, work: Callable[[], Any], then: Callable[[Any], object]) -> None:
         self._say("Asking…", "muted")
         self.task.run(work, then)
+
+    def _forget(self) -> None:
+        """A verdict on other settings would mislead."""
+        if not self.task.busy:
+            self._say("", "")
 
     def _say(self, text: str, role: str) -> None:
         self.result.setText(sentence(text))

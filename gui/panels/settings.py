@@ -13,7 +13,7 @@ from lockfeed.controller.settings.validation import Location
 from lockfeed.controller.telemetry import RunInfo
 from lockfeed.gui.link import Link
 from lockfeed.gui.panels.fields import Field
-from lockfeed.gui.panels.form import TableForm, find_problems, table_at
+from lockfeed.gui.panels.form import TableForm, find_problems, table_at, table_title
 from lockfeed.gui.panels.schema import settings_of
 from lockfeed.gui.panels.widgets import Scroller, column, holder
 from lockfeed.gui.signals import Signal
@@ -35,14 +35,12 @@ class SettingsPanel(Scroller):
         ]
         for name in ("loop", info.mode, "search", "detector"):
             if field := RigSettings.model_fields.get(name):
-                sections.append((name.capitalize(), (name,), field.annotation, ""))
+                sections.append((table_title(name), (name,), field.annotation, ""))
         self.forms: dict[Location, TableForm] = {}
         tables = file.table()
         for title, location, model, unit in sections:
-            fixed = (
-                *FIXED_KEYS.get(str(location[0]), ()),
-                "unit",
-            )  # a new unit would change what numbers mean
+            # A new unit would change what the numbers mean.
+            fixed = (*FIXED_KEYS.get(str(location[0]), ()), "unit")
             table = table_at(tables, location)
             if settings := [
                 s for s in settings_of(model, unit, spelled="unit" not in table) if s.key not in fixed
@@ -64,9 +62,7 @@ class SettingsPanel(Scroller):
             problem = next(iter(find_problems(self.file.edited({location: field.value()})).values()), "")
         except ValueError as error:
             problem = f"{error}."
-        self._remark(
-            location, problem or "Not applied yet: Enter applies it, Esc undoes it.", wrong=bool(problem)
-        )
+        self._remark(location, problem or "Enter applies it, Esc undoes it.", wrong=bool(problem))
         return not problem
 
     def _enter(self, location: Location, field: Field) -> None:

@@ -22,6 +22,10 @@ def _round_step(least: float) -> float:
     return next(factor * decade for factor in (1, 2, 5, 10) if factor * decade >= least)
 
 
+def _multiples(step: float, low: float, high: float) -> list[float]:
+    return [step * n for n in range(math.ceil(low / step), math.floor(high / step) + 1)]
+
+
 def _ten_to(exponent: int) -> str:
     return f"10{str(exponent).translate(_SUPERSCRIPTS)}"
 
@@ -66,7 +70,7 @@ class UnitAxis(pg.AxisItem):  # type: ignore[misc]
             self.update()
 
     def set_unit(self, unit: str) -> None:
-        self.unit, self.picture = unit.replace("^2", "²"), None
+        self.unit, self.picture = unit.replace("^2", "²").replace("1/", "/", unit.startswith("1/")), None
         self.update()
 
     def boundingRect(self) -> QRectF:
@@ -84,24 +88,27 @@ class UnitAxis(pg.AxisItem):  # type: ignore[misc]
         count = max(size / (22 if self._upright else 62), 3.5)
         least = (high - low) / count
         step = max(1, math.ceil(least)) if self.logMode else self._step(least)
-        ticks = [step * n for n in range(math.ceil(low / step), math.floor(high / step) + 1)]
-        if self.logMode and (len(ticks) < 2 or least < 0.3):
+        ticks = _multiples(step, low, high)
+        if not self.logMode and len(ticks) < 2:  # one label gives no scale
+            ticks = _multiples(step := self._step(least / 2), low, high)
+        elif self.logMode and (len(ticks) < 2 or least < 0.3):
             decades = range(math.floor(low), math.ceil(high))
             ticks = [t for d in decades for f in (1, 2, 5) if low <= (t := d + math.log10(f)) <= high]
         return [(step, ticks)]
 
     def tickStrings(self, values: Sequence[float], scale: float, spacing: float) -> list[str]:
         if self.logMode:
-            return [self._power(10**value) for value in values]
+            plain = all(1e-3 <= 10**value / prefixed(10**value, self.unit)[0] < 1e4 for value in values)
+            return [self._power(10**value, plain) for value in values]
         labels, note = _linear_labels(values, spacing, self.unit) if values else ([], "")
         if note != self.note:
             self.note = note
             self.noted.emit()
         return labels
 
-    def _power(self, value: float) -> str:
+    def _power(self, value: float, plain: bool) -> str:
         size, unit = prefixed(value, self.unit)
-        if 1e-3 <= value / size < 1e4:
+        if plain:
             return f"{show_number(value / size)} {unit}".rstrip()
         factor, exponent = f"{value / size:.0e}".split("e")
         power = f"{_ten_to(int(exponent))} {unit}".rstrip()
@@ -121,7 +128,7 @@ class TimeAxis(UnitAxis):
         if self.relative:
             size, unit = (60, "min") if spacing >= 60 else (1, "s")
             return [f"{show_number(value / size)} {unit}" for value in values]
-        if max(values, default=0) < 100 and spacing >= 0.01:
+        if max(values, default=0) <= 60 and spacing >= 0.01:
             return [show_steady(value, "", spacing) + " s" for value in values]
         fractions = (show_steady(round(value, 9) % 1, "", spacing)[1:] for value in values)
         clocks = (show_duration(round(value, 9)) for value in values)

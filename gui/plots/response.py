@@ -24,6 +24,8 @@ _REACH_PX = 20
 _PARABOLA = np.linspace(-3, 3, 31)  # in amplitudes
 _TRAIL_S = 60.0
 _MOST_TARGETS = 200
+_INVITATION = "Press Sweep to see the response,\nthen click a peak or a dip to lock there."
+_WAIT = "The curve appears when the sweep ends."
 
 
 def _padded(span: Range, below: float, above: float) -> Range:
@@ -132,10 +134,10 @@ class ResponsePlot(Plot):
         else:
             heights = [self._draw_fit(snapshot), scanned or ()]
             y_range = self._fitting(extent([*heights, self._levels or ()]))
-        unexplored = not (self.sweep or scanning or snapshot.activity == "locking")
-        self.explain(
-            "Press Sweep to see the response,\nthen click a peak or a dip to lock there." * unexplored
-        )
+        if self.sweep or scanned or snapshot.activity not in ("idle", "sweeping"):
+            self.explain("")
+        else:
+            self.explain(_WAIT if scanning else _INVITATION)
         self.fit(_padded(self._axes[0].limits, 0.02, 0.02), y_range)
 
     def _fitting(self, data: Range | None) -> Range | None:

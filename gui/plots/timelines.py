@@ -4,7 +4,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
-from PyQt6.QtWidgets import QCheckBox, QFrame, QWidget
+from PyQt6.QtWidgets import QCheckBox, QFrame
 
 from lockfeed.controller.analysis.decimation import Envelope
 from lockfeed.controller.recording.table import channels
@@ -43,6 +43,8 @@ class _Row(Plot):
         super().__init__(timed=True)
         self.curves: dict[str, Any] = {}
         self.limits: Sequence[float] = ()
+        #: Shown while there is nothing to draw.
+        self.absence = ""
 
     def reset(self, unit: str) -> None:
         self.view.clear()
@@ -78,10 +80,6 @@ class Timelines(QFrame):
         for index, share in enumerate((12, 12, 10, 9, 11), 2):
             layout.setStretch(index, share)
         self.setLayout(layout)
-
-    @property
-    def plots(self) -> list[QWidget]:
-        return [plot for plot in self.rows if plot.curves]
 
     def follow(self, span_s: float) -> None:
         self.span_s = span_s
@@ -123,6 +121,7 @@ class Timelines(QFrame):
             detector.name("Lock-in output, in phase at ω")
         for plot, field, title in ((slope, "slope", "Slope (ω)"), (curvature, "curvature", "Curvature (2ω)")):
             plot.reset(unit := units[f"{field}.{axes[0].name}"])
+            plot.absence = "Measured while the dither is on."
             pairs = zip(axes, AXIS_COLOURS, strict=False)
             alike = {axis.name: colour for axis, colour in pairs if units[f"{field}.{axis.name}"] == unit}
             plot.curves = {f"{field}.{name}": plot.curve(colour) for name, colour in alike.items()}
@@ -149,9 +148,12 @@ class Timelines(QFrame):
                 time_s, values = envelope.line() if thinned else (envelope.time_s, envelope.low)
                 plot.curves[name].setData(time_s - self._origin_s, values, connect="finite")
                 shown.append(values)
-            if self.whole_range.isChecked():
-                shown.append(np.array(plot.limits))
-            plot.fit(self._shown, plot.steadied(1, extent(shown)))
+            drawn = extent(shown)
+            # An actuator at rest gives no scale of its own.
+            if self.whole_range.isChecked() or (drawn and drawn[0] == drawn[1]):
+                drawn = extent([*shown, plot.limits])
+            plot.explain("" if drawn else plot.absence)
+            plot.fit(self._shown, plot.steadied(1, drawn))
 
 
 def _describe_actuator(plot: _Row, axis: AxisInfo, colour: str, optimum: bool) -> None:
