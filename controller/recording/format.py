@@ -60,9 +60,9 @@ def companion(path: Path, suffix: str) -> Path:
     return path.with_name(path.name + suffix)
 
 
-def connect(path: Path, options: str) -> sqlite3.Connection:
-    """Open the absolute `path` with SQLite's URI `options`, whatever characters its name has."""
+def connect(path: Path, options: str, patience_s: float = 1.0) -> sqlite3.Connection:
+    """Open the absolute `path` with SQLite's URI `options`, and wait that long for another's lock."""
     # The authority stays empty, so that a Windows network path is read as a path.
     name = quote(os.fsencode(path.as_posix()), safe="/:")
     uri = f"file://{'' if name.startswith('/') else '/'}{name}?{options}"
-    return sqlite3.connect(uri, uri=True, isolation_level=None, timeout=1, cached_statements=8)
+    return sqlite3.connect(uri, uri=True, isolation_level=None, timeout=patience_s, cached_statements=8)

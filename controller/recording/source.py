@@ -10,6 +10,7 @@ from lockfeed.controller.errors import LockfeedError, RecordingError
 from lockfeed.controller.recording.format import APPLICATION_ID, FORMAT_VERSION, companion, connect
 
 _CHOOSE = "Choose a .sqlite file that lockfeed wrote."
+_PATIENCE_S = 15.0  # a writer that is closing locks the file until the disk has answered
 _NO_LOCKS = "win32-none" if sys.platform == "win32" else "unix-none"
 
 
@@ -17,7 +18,7 @@ def _open(path: Path) -> sqlite3.Connection:
     if not companion(path, "-wal").exists():
         # The run is over. Opened like this, SQLite needs no right to write and leaves nothing behind.
         return connect(path, "immutable=1")
-    db = connect(path, "mode=ro")
+    db = connect(path, "mode=ro", _PATIENCE_S)
     try:
         db.execute("PRAGMA user_version")
     except sqlite3.DatabaseError as error:

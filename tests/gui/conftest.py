@@ -1,6 +1,7 @@
 """Qt without a display, and a bench on an emulator whose side of the wire the tests can see."""
 
 import os
+import time
 
 import pytest
 
@@ -15,12 +16,13 @@ try:
 except LockfeedError as error:
     NO_QT = str(error)
 
-PATIENCE_MS = 200_000  # a cold start compiles, perhaps on a busy machine
+PATIENCE_S = 200  # a cold start compiles, perhaps on a busy machine
 RIG = """\
 # The cavity on table 2
 [instruments.bench]
 driver = "scpi"
 address = "{address}"
+timeout = 60  # the emulator shares its process with the window
 outputs = {{ level = "SOUR:VOLT {{value}}" }}
 readback = {{ level = "SOUR:VOLT?" }}
 inputs = {{ signal = "MEAS:VOLT?" }}
@@ -41,6 +43,7 @@ unit = "V"
 
 [loop]
 sample_rate = 500
+give_up_after = 600
 """
 
 
@@ -87,6 +90,16 @@ def bench(tmp_path):
         yield Bench(emulator, tmp_path / "cavity.toml")
 
 
+def until(condition, explain=lambda: ""):
+    """Not `qtbot.waitUntil`, whose event loop never ends if the test's own timeout strikes in it."""
+    from PyQt6.QtTest import QTest
+
+    deadline_s = time.monotonic() + PATIENCE_S
+    while not condition():
+        assert time.monotonic() < deadline_s, explain()
+        QTest.qWait(10)
+
+
 class User:
     """Clicks and keys, and waiting for what they cause."""
 
@@ -94,17 +107,20 @@ class User:
         self.qtbot, self.window = qtbot, window
 
     def until(self, condition):
-        self.qtbot.waitUntil(lambda: bool(condition()), timeout=PATIENCE_MS)
+        def explain():
+            page = self.window.live
+            return page and f"{page.banner.status}\n{page.log.toPlainText()[-2000:]}"
+
+        until(condition, explain)
 
     def sees(self, word):
         def shown():
             status = self.window.live and self.window.live.banner.status
             if status and status.word == "ERROR" != word:
                 raise RuntimeError(self.window.live.link.error)
-            assert status
-            assert status.word == word
+            return status and status.word == word
 
-        self.qtbot.waitUntil(shown, timeout=PATIENCE_MS)
+        self.until(shown)
         return self.window.live
 
     def click(self, widget):
@@ -205,7 +221,7 @@ def window(qtbot, _themed, preferences, monkeypatch):
     window.show()
     yield window
     window.quit()
-    qtbot.waitUntil(lambda: not window.isVisible(), timeout=PATIENCE_MS)
+    until(lambda: not window.isVisible())
     for widget in (window, *window.recordings):
         widget.deleteLater()
     QCoreApplication.sendPostedEvents(None, QEvent.Type.DeferredDelete)

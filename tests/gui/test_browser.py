@@ -4,7 +4,9 @@ import csv
 
 import numpy as np
 import pytest
+from PyQt6.QtCore import Qt
 from PyQt6.QtGui import QImage
+from PyQt6.QtWidgets import QComboBox
 
 from lockfeed.controller import Recording, Rig
 
@@ -61,6 +63,12 @@ def test_export_takes_the_time_in_view_and_never_overwrites(user, browser, run, 
         assert len(list(csv.DictReader(file))) == len(
             Recording(run).samples(*browser.timelines.range_s)["time"]
         )
+
+    user.click(browser.updates)
+    kinds = user.dialog(browser).findChild(QComboBox, "fileTypeCombo")
+    user.qtbot.keyClick(kinds, Qt.Key.Key_Down)
+    user.name_file(tmp_path / "part", browser)
+    user.until(lambda: browser.notice.headline.text() == f"Wrote {tmp_path / 'part.h5'}")
 
     user.click(browser.picture)
     user.name_file(tmp_path / "plots.png", browser)

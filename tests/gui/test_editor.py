@@ -23,8 +23,13 @@ def test_a_new_rig_is_made_tested_and_locked_without_any_toml(user, window, benc
     form = page.forms[BENCH]
     assert not page.open.isEnabled()
     assert form.notes["address"].text().startswith("Needed")
+    assert page.summary.text() == "Still to fill in: Address, Limits"
+    user.click(form.test)
+    user.until(lambda: form.result.text() == "Fill in the address first.")
 
     user.type(form.fields["address"].editors[0], bench.emulator.address)
+    assert not form.result.isVisible()
+    user.type(form.fields["timeout"].editors[0], "60 s")
     user.click(form.test)
     user.until(lambda: "Connected to" in form.result.text())
     assert "level is 5" in form.result.text()

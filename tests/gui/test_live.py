@@ -23,7 +23,8 @@ def click_plot(user, x, y):
 
 
 def setpoint(page):
-    return page.link.snapshot.setpoint["piezo"]
+    (value,) = page.link.snapshot.setpoint.values()
+    return value
 
 
 def width_painted(plot, colour):
@@ -32,6 +33,17 @@ def width_painted(plot, colour):
     pixels = np.frombuffer(image.constBits().asstring(image.sizeInBytes()), np.uint32)
     inked = (pixels.reshape(image.height(), -1) == QColor(colour).rgb()).any(axis=0)
     return inked.sum() / plot.view.width()
+
+
+def tallest_line(noise):
+    """The logarithm of its frequency."""
+    x, y = noise.density.getData()
+    return x[np.nanargmax(y)] if len(x) else np.nan
+
+
+def curvature_drawn(response):
+    x, y = response.parabola.getData()
+    return 2 * np.polyfit(x, y, 2)[0] if len(x) and np.isfinite(y).all() else np.nan
 
 
 def let_samples_pass(user, count):
@@ -83,16 +95,17 @@ def test_sweep_click_hold_jog_and_stop(user, window, bench, qtbot):
     let_samples_pass(user, 300)
     assert setpoint(page) == pytest.approx(6.5, abs=0.05)
     # cos²(π(x - 6.5)/4) has the curvature -π²/8 at its top.
-    user.until(lambda: np.isfinite(response.parabola.getData()[1]).all())
-    assert 2 * np.polyfit(*response.parabola.getData(), 2)[0] == pytest.approx(-(np.pi**2) / 8, rel=0.25)
+    user.until(lambda: curvature_drawn(response) == pytest.approx(-(np.pi**2) / 8, rel=0.1))
     assert timelines.range_s[1] - timelines.range_s[0] == pytest.approx(1)
     for plot, colour in ((response, TEAL), (timelines.rows[2], TEAL), (timelines.rows[4], BLUE)):
         user.until(lambda plot=plot, colour=colour: width_painted(plot, colour) > 0.8)
     assert "locked" in page.log.toPlainText()
-    assert page.banner.figures["In lock"].startswith("0:0")
+    user.until(lambda: page.banner.figures.get("In lock", "").startswith("0:0"))
+    user.until(lambda: page.health.dither.text() == "Dither ±100 mV")
 
     user.click(page.hold)
     user.sees("HELD")
+    let_samples_pass(user, 50)
     held = setpoint(page)
     bench.plant.kick((0.3,))
     let_samples_pass(user, 100)
@@ -104,7 +117,7 @@ def test_sweep_click_hold_jog_and_stop(user, window, bench, qtbot):
     click_plot(user, 4.5, 0.1)
     user.until(lambda: page.link.info.goal == "min" and window.modified)
     user.sees("LOCKED")
-    assert setpoint(page) == pytest.approx(4.5, abs=0.1)
+    user.until(lambda: setpoint(page) == pytest.approx(4.5, abs=0.05))
     assert window.file.settings().loop.goal == "min"
 
     jog = page.jog.axes[0]
@@ -126,7 +139,8 @@ def test_sweep_click_hold_jog_and_stop(user, window, bench, qtbot):
     stopped_s = page.link.traces.span_s[1]
     user.click(page.resume)
     user.sees("LOCKED")
-    assert page.link.traces.span_s[1] > stopped_s
+    user.until(lambda: page.link.traces.span_s[1] > stopped_s)
+    assert (np.diff(page.link.traces.overview("signal", 0, 1e6, 10**6).time_s) >= 0).all()
 
 
 def test_settings_change_while_locked_and_are_saved_with_the_comments(user, window, bench, german, qtbot):
@@ -157,15 +171,14 @@ def test_settings_change_while_locked_and_are_saved_with_the_comments(user, wind
     let_samples_pass(user, 200)
     assert np.ptp(bench.writes[-100:]) == pytest.approx(0.3, rel=0.15)
     assert np.abs(np.array(bench.writes[since:]) - centre).max() < 0.2
-    assert page.banner.status.word == "LOCKED"
+    user.sees("LOCKED")
 
-    # Only the loop can know that this is too fast for the slew limit.
-    user.type(page.settings.field(("loop", "frequency")).editors[0], "25 Hz")
-    user.until(lambda: "frequency" in window.file.text)
-    user.type(editor, "1")
-    user.until(lambda: "slew" in notes["amplitude"].text())
-    assert page.link.snapshot.amplitude["piezo"] == 0.15
-    qtbot.keyClick(editor, Qt.Key.Key_Escape)
+    # Only the loop can know that no dither is slow enough for this.
+    slew = page.settings.field(("axes", 0, "max_slew")).editors[0]
+    user.type(slew, "1e-9")
+    user.until(lambda: "slew limit" in notes["max_slew"].text())
+    assert page.link.info.settings["axes"][0]["max_slew"] == 100
+    qtbot.keyClick(slew, Qt.Key.Key_Escape)
 
     assert "not saved" in window.windowTitle()
     window.menus.save.trigger()
@@ -180,6 +193,10 @@ def test_settings_change_while_locked_and_are_saved_with_the_comments(user, wind
     assert window.file.settings().axes[0].amplitude == pytest.approx(0.18, rel=0.35)
     user.sees("LOCKED")
 
+    # Closing parks before it asks, and a cancelled close says how to go on.
+    window.close()
+    user.press("Cancel")
+    assert "Reconnect" in user.sees("CLOSED").banner.status.reason
     window.close()
     user.press("Discard")
     user.until(lambda: not window.isVisible())
@@ -210,8 +227,7 @@ def test_record_browse_and_stop_with_a_dialog_open(user, window, bench, tmp_path
     assert "still being written" in browser.summary.text()
 
     noise = page.charts.noise
-    user.until(noise.spectrum.hint.isHidden)
-    assert 10 ** noise.dither_marks[0][0].value() <= 1.1 * page.link.info.axes[0].dither_hz
+    user.until(lambda: tallest_line(noise) == pytest.approx(noise.dither_marks[0][1].value(), abs=0.04))
     noise.setCurrentIndex(1)
     user.until(lambda: len(noise.deviation.getData()[0]) > 1)
 
@@ -224,13 +240,14 @@ def test_record_browse_and_stop_with_a_dialog_open(user, window, bench, tmp_path
     user.sees("STOPPED")
     dialog.close()
     assert bench.writes[-1] == 1
+    user.until(lambda: not page.record.isChecked())
     assert Recording(tmp_path / "run.sqlite").ended
-    assert not page.record.isChecked()
 
 
 def test_hold_and_stop_overtake_a_sweep_and_a_dead_loop_is_an_error(user, window, bench):
-    slow = RigFile.read(bench.path).edited({("loop", "sample_rate"): 20, ("axes", 0, "start"): 6.4})
-    slow.save()
+    # At this slew rate a sweep would take hours.
+    slew, park = ("axes", 0, "max_slew"), ("axes", 0, "park")
+    RigFile.read(bench.path).edited({slew: 1e-3, park: "hold", ("axes", 0, "start"): 6.4}).save()
     window.open_rig(bench.path)
     page = user.sees("READY")
     for key, word in ((page.hold, "READY"), (page.stop, "STOPPED")):
@@ -239,12 +256,12 @@ def test_hold_and_stop_overtake_a_sweep_and_a_dead_loop_is_an_error(user, window
         user.click(key)
         user.sees(word)
         user.until(lambda: not page.link.pending)
-        assert page.banner.status.word == word
-        assert max(bench.writes) < 9  # the sweep never got to its end
+        user.sees(word)
         assert not page.notice.isVisible()
-    assert bench.writes[-1] == 1
+    assert bench.writes == pytest.approx([5] * len(bench.writes), abs=0.5)
+    assert "acquiring" not in page.log.toPlainText()
 
-    page.settings.apply({("loop", "sample_rate"): 500}, print)
+    page.settings.apply({slew: 100}, print)
     user.until(lambda: window.modified)
     user.click(page.resume)
     user.sees("LOCKED")
@@ -259,30 +276,35 @@ def test_hold_and_stop_overtake_a_sweep_and_a_dead_loop_is_an_error(user, window
 
 def test_an_instrument_that_does_not_answer_is_an_error_at_the_start_and_in_a_run(user, window, bench):
     bench.plant.pull_cable(True)
-    RigFile.read(bench.path).edited(
-        {("instruments", "bench", "timeout"): 0.3, ("loop", "give_up_after"): 2}
-    ).save()
+    impatient = {("instruments", "bench", "timeout"): 0.3, ("loop", "give_up_after"): 1}
+    RigFile.read(bench.path).edited(impatient).save()
     window.open_rig(bench.path)
     page = user.sees("ERROR")
     assert "bench" in page.notice.headline.text()
     assert page.notice.detail.text()
     assert bench.writes == []
 
-    bench.plant.pull_cable(False)
-    user.click(page.resume)
-    user.until(lambda: page.banner.status.word == "LOCKED")
-    assert not page.notice.isVisible()
-    bench.plant.pull_cable(True)
-    user.sees("ERROR")
-    assert "Gave up after 2 s" in page.notice.headline.text()
-    assert "Could not park" in page.notice.headline.text()
+    def lost_in_a_run():
+        """A stall of this process looks like a pulled cable too, so the user may have to start again."""
+        word, said = page.banner.status.word, page.notice.headline.text()
+        if word == "LOCKED":
+            assert not page.notice.isVisible()
+            bench.plant.pull_cable(True)
+        elif word == "ERROR" and not page.link.pending:
+            if bench.plant.cable_pulled and "Gave up after 1 s" in said and "Could not park" in said:
+                return True
+            bench.plant.pull_cable(False)
+            page.resume.click()
+        return False
+
+    user.until(lost_in_a_run)
     user.press("Edit the rig")
     user.until(lambda: not window.live)
     assert window.page.field(("instruments", "bench", "address")).value() == bench.emulator.address
 
 
 def test_an_example_can_be_disturbed(user, window):
-    user.click(window.page.examples["peak"])
+    user.click(window.page.examples["sim"])
     page = user.sees("READY")
     user.click(page.auto_lock)
     user.sees("LOCKED")
@@ -292,15 +314,15 @@ def test_an_example_can_be_disturbed(user, window):
         lambda: page.link.optimum[0] > before + 0.3 and abs(setpoint(page) - page.link.optimum[0]) < 0.1
     )
     drawn = page.charts.timelines.rows[0].curves["optimum.piezo"]
-    user.until(lambda: abs(drawn.getData()[1][-1] - page.link.optimum[0]) < 0.05)
+    user.until(lambda: (abs(drawn.getData()[1][-1:] - page.link.optimum[0]) < 0.05).any())
     user.sees("LOCKED")
 
-    for switch, word in ((page.disturb.beam, "LOST"), (page.disturb.cable, "NO LINK")):
+    for switch, word in ((page.disturb.beam, " lost "), (page.disturb.cable, " fault ")):
+        page.log.clear()
         user.click(switch)
-        user.sees(word)
+        user.until(lambda word=word: word in page.log.toPlainText())
         user.click(switch)
         user.sees("LOCKED")
-    assert "fault" in page.log.toPlainText()
 
     user.click(page.disturb.noise.buttons["×10"])
     user.until(lambda: np.std(page.link.traces.recent_signal()[1][-200:]) > 0.03)
@@ -308,6 +330,7 @@ def test_an_example_can_be_disturbed(user, window):
     user.click(page.disturb.drift.buttons["++"])
     start = page.link.optimum[0]
     user.until(lambda: page.link.optimum[0] > start + 0.4)
+    user.click(page.disturb.drift.buttons["Off"])
 
     assert window.size().width() <= 1366
     assert window.size().height() <= 700

@@ -62,8 +62,17 @@ def test_axis_labels_are_short_distinct_and_carry_the_unit(qapp):
     assert axis.note == "from 193.4 THz"
     assert labels(axis, "A/Hz^2", -3e-29, 3e-29) == ["-20", "0", "20"]
     assert axis.note == "in 10⁻³⁰ A/Hz²"
+    assert labels(axis, "1/V", -2.1, -0.1) == ["-2 /V", "-1 /V"]
+    assert labels(axis, "", 0.05, 3.9) == ["1", "2", "3"]  # steps of two would leave one label
     assert labels(TimeAxis("bottom"), "", 3500, 3900) == ["1:00:00", "1:02:00", "1:04:00"]
     assert labels(TimeAxis("bottom"), "", 3599.4, 3600.6) == ["0:59:59.5", "1:00:00.0", "1:00:00.5"]
+
+
+def test_a_logarithmic_axis_keeps_to_one_notation(qapp):
+    axis = UnitAxis("bottom")
+    axis.logMode = True
+    assert labels(axis, "", -4.5, -1.5) == ["10⁻⁴", "10⁻³", "10⁻²"]
+    assert labels(axis, "V", -2.5, 0.5) == ["10 mV", "100 mV", "1 V"]
 
 
 def test_a_range_holds_still_until_the_data_leaves_it():

@@ -58,6 +58,13 @@ def wait_for(condition):
         threading.Event().wait(0.05)
 
 
+def has_ended(process):
+    try:
+        return not process.is_running() or process.status() == psutil.STATUS_ZOMBIE
+    except psutil.NoSuchProcess:
+        return True
+
+
 def has_locked(path):
     with suppress(RecordingError):
         return "locked" in Recording(path).events()["state"]
@@ -79,7 +86,7 @@ def test_a_signal_parks_and_closes_the_recording(spawn, bench, tmp_path, name):
     _, complaints = window.communicate()
     assert window.returncode == (-9 if name == "SIGKILL" else 128 + number)
     assert "Traceback" not in complaints
-    wait_for(lambda: not any(child.is_running() and child.status() != "zombie" for child in children))
+    wait_for(lambda: all(map(has_ended, children)))
     assert bench.writes[-1] == 1
     run = Recording(path)
     assert run.ended
@@ -90,7 +97,7 @@ def test_screenshot_shows_a_lock_and_needs_no_display(spawn, tmp_path, monkeypat
     if sys.platform == "linux":
         for name in ("DISPLAY", "WAYLAND_DISPLAY", "QT_QPA_PLATFORM"):
             monkeypatch.delenv(name, raising=False)
-    program = spawn("-m", "lockfeed.cli", "gui", "--demo", "stream", "--screenshot", "lock.png")
+    program = spawn("-m", "lockfeed.cli", "gui", "--demo", "sim", "--screenshot", "lock.png")
     assert "Traceback" not in program.communicate()[1]
     assert program.returncode == 0
     picture = QImage(str(tmp_path / "lock.png"))
