@@ -21,7 +21,8 @@ def driver_names() -> list[str]:
 def driver_class(name: str) -> type[Instrument[Any]]:
     point = _entry_points().get(name.strip().lower())
     if point is None:
-        raise SettingsError(f"there is no driver {name!r}", suggest(name, driver_names()))
+        remedy = f"{suggest(name, driver_names())} Most sources and meters take 'scpi'."
+        raise SettingsError(f"there is no driver {name!r}", remedy)
     try:
         driver: type[Instrument[Any]] = point.load()
     except (ImportError, AttributeError) as error:

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from lockfeed.controller.engine import Engine, EngineConfig
 from lockfeed.controller.errors import OverloadError, ReadingError, SettingsError
-from lockfeed.controller.frequencies import MAX_PERIOD
+from lockfeed.controller.frequencies import MAX_PERIOD, dither_step
 from lockfeed.controller.loops.actuators import SLEW_SHARE, Actuators
 from lockfeed.controller.loops.bench import Bench
 from lockfeed.controller.loops.holds import Holds
@@ -25,6 +25,23 @@ POLL_S = 0.05
 _RAMP_INTERVAL_S = (1e-3, 0.05)
 _PERIOD_TRIALS = 16
 _FEWEST_SAMPLES = 4.5  # in a cycle: this rounds to the shortest period
+
+
+def _check_slew(config: EngineConfig, settings: RigSettings, rate_hz: float) -> None:
+    """Refuse a frequency that is too high for `max_slew`, in the rig file's own terms."""
+    periods = config.plan().periods
+    for axis, amplitude, period in zip(settings.axes, config.amplitude, periods, strict=True):
+        allowed = SLEW_SHARE * (axis.max_slew or math.inf) / rate_hz / amplitude
+        if dither_step(period) >= allowed:
+            fitting = math.ceil(math.pi / math.asin(allowed / 2)) + 1
+            named_hz = rate_hz / (period if axis.frequency else max(periods))
+            raise SettingsError(
+                f"a dither of {amplitude:g} at {rate_hz / period:.4g} Hz is too fast for max_slew = "
+                f"{axis.max_slew:g} of {axis.name}",
+                # A little less, so that it still fits when rounded.
+                f"Use frequency = {0.99 * named_hz * period / fitting:.3g} Hz or less, a smaller amplitude, "
+                "or a higher max_slew.",
+            )
 
 
 @dataclass
@@ -94,10 +111,12 @@ class Loop(ABC):
                     "or change sample_rate.",
                 )
         own = tuple(rate_hz / axis.frequency for axis in settings.axes if axis.frequency)
+        period = round(rate_hz / table.frequency) if table.frequency else table.period
+        config = replace(config, period=period, periods=own or None)
+        if own or table.frequency:
+            _check_slew(config, settings, rate_hz)
         config = replace(
             config,
-            period=round(rate_hz / table.frequency) if table.frequency else table.period,
-            periods=own or None,
             max_step=tuple(SLEW_SHARE * (axis.max_slew or math.inf) / rate_hz for axis in settings.axes),
             hold_samples=None if settings.search.wait is None else round(settings.search.wait * rate_hz),
         )

@@ -4,11 +4,20 @@ import re
 import unicodedata
 from decimal import Decimal
 
-_PREFIXES = {"T": 12, "G": 9, "M": 6, "k": 3, "c": -2, "m": -3, "u": -6, "μ": -6, "n": -9, "p": -12, "f": -15}
-_BASES = {
-    "V": "V", "v": "V", "A": "A", "W": "W", "Hz": "Hz", "hz": "Hz", "HZ": "Hz", "S/s": "Hz", "Sa/s": "Hz",
-    "s": "s", "sec": "s", "m": "m", "rad": "rad", "K": "K", "T": "T", "B": "B", "Ω": "Ω", "Pa": "Pa",
+_PREFIXES = {
+    "T": 12, "G": 9, "M": 6, "k": 3, "K": 3, "c": -2, "m": -3, "u": -6, "μ": -6, "n": -9, "p": -12, "f": -15,
 }  # fmt: skip
+_BASES = {"V", "A", "W", "Hz", "s", "m", "rad", "K", "T", "B", "Ω", "Pa"}
+# Other spellings. Those in lower case match any case.
+_SPELLINGS = {
+    "V": ("v", "volt", "volts"),
+    "Hz": ("hz", "S/s", "sa/s", "samples/s"),
+    "s": ("sec", "secs", "second", "seconds"),
+    "min": ("min", "mins", "minute", "minutes"),
+    "h": ("hr", "hrs", "hour", "hours"),
+    "d": ("day", "days"),
+}
+_SYMBOLS = {spelling: symbol for symbol, spellings in _SPELLINGS.items() for spelling in spellings}
 _MULTIPLES = {"min": ("60", "s"), "h": ("3600", "s"), "d": ("86400", "s"), "%": ("0.01", "")}
 _QUANTITY = re.compile(r"([-+]?(?:\d+[.,]?\d*|[.,]\d+)(?:[eE][-+]?\d{1,3})?)\s*([^\d\s.,+-].*)?")
 _THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2},\d{3}")
@@ -16,13 +25,16 @@ _THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2},\d{3}")
 
 def _resolve(unit: str) -> tuple[Decimal, str]:
     """A unit's size and its base: "mV" is (0.001, "V"). An unknown unit is its own base."""
-    if unit in _BASES:
-        return Decimal(1), _BASES[unit]
-    if unit in _MULTIPLES:
-        size, base = _MULTIPLES[unit]
+    symbol, after_prefix = (
+        _SYMBOLS.get(text) or _SYMBOLS.get(text.lower(), text) for text in (unit, unit[1:])
+    )
+    if symbol in _BASES:
+        return Decimal(1), symbol
+    if symbol in _MULTIPLES:
+        size, base = _MULTIPLES[symbol]
         return Decimal(size), base
-    if unit[:1] in _PREFIXES and unit[1:] in _BASES:
-        return Decimal(10) ** _PREFIXES[unit[0]], _BASES[unit[1:]]
+    if unit[:1] in _PREFIXES and after_prefix in _BASES:
+        return Decimal(10) ** _PREFIXES[unit[0]], after_prefix
     if "/" in unit:
         top, bottom = (_resolve(part.strip()) for part in unit.split("/", 1))
         return top[0] / bottom[0], f"{top[1]}/{bottom[1]}"
@@ -54,6 +66,8 @@ def parse_quantity(text: str, unit: str | None = None, *, decimal_comma: bool = 
         raise ValueError(
             f"{text!r} is ambiguous. Write {digits.replace(',', '')} or {digits.replace(',', '.')}"
         )
+    if written == "mhz":
+        raise ValueError(f"{text!r} is ambiguous. Write MHz or mHz")
     number = Decimal(digits.replace(",", "."))
     if not written:
         return float(number)

@@ -38,6 +38,13 @@ def test_any_usual_encoding_gives_the_same_settings(tmp_path, encoding, ending):
         ("20 mV", "V", 0.02),
         ("20mV", None, 0.02),
         ("1.5 kHz", "Hz", 1500),
+        ("1.5 KHz", "Hz", 1500),
+        ("500 samples/s", "Hz", 500),
+        ("2 Hours", "s", 7200),
+        ("10 seconds", "s", 10),
+        ("0.2 volts", None, 0.2),
+        ("6 ps/min", "ps/s", 0.1),
+        ("300 K", None, 300),
         ("1 MS/s", "Hz", 1e6),
         ("5 µs", "s", 5e-6),
         ("5\u00a0μs", "s", 5e-6),
@@ -62,6 +69,11 @@ def test_what_is_not_plainly_volts_is_refused(text):
         parse_quantity(text, "V")
 
 
+def test_a_prefix_whose_case_may_be_lost_is_refused():
+    with pytest.raises(ValueError, match="MHz or mHz"):
+        parse_quantity("1 mhz", "Hz")
+
+
 def test_formatting():
     cases = [(0.02, "V"), (999.97, "Hz"), (0, "V"), (1550.25, "nm"), (-3e-9, "A")]
     assert [format_quantity(*case) for case in cases] == ["20 mV", "1 kHz", "0 V", "1550 nm", "-3 nA"]
@@ -84,6 +96,7 @@ def test_formatting():
         ("[0, 10]", "10", ["axes[1].limits", "[low, high]"]),
         ("[0, 10]", "[0, inf]", ["axes[1].limits[2]", "finite"]),
         ("[0, 10]", '["0 V", "10 mA"]', ["axes[1].limits[2]", "Give it in V"]),
+        ("sample_rate = 500", "sample_rate = 500\nfrequency = 100", ["max_slew = 100", "= 61.9 Hz or less"]),
         ("start = 5", "start = 50", ["start = 50", "outside"]),
         ("park = 1", "park = -1", ["park = -1", "outside"]),
         ("park = 1", 'park = "hodl"', ["axes[1].park", "'hold'"]),
