@@ -130,21 +130,23 @@ class Actuators:
             )
         return found is not None
 
-    def is_outside(self, index: int, found: float, *also: float) -> bool:
-        """Whether a read-back is beyond the limits, stretched to `also`, by more than rounding and noise."""
+    def is_outside(self, index: int, found: float, share: float = _AT_EDGE, *also: float) -> bool:
+        """Whether `found` is beyond the limits, stretched to `also`, by a step and `share` of the range."""
         low, high = self._axes[index].limits
         beyond = max(min(low, high, *also) - found, found - max(low, high, *also))
-        return beyond > self.channels[index].output.step + _AT_EDGE * (high - low)
+        return beyond > self.channels[index].output.step + share * (high - low)
 
     def _entry(self, index: int, found: float) -> float:
         """Where to count the first move from. Outside the limits, limits and slew rate cannot both hold."""
         axis, (low, high) = self._axes[index], self.reachable_limits(self._axes)[index]
-        if axis.max_slew is None or not self.is_outside(index, found):
-            return min(max(found, low), high)
         # Sources come up at zero, and a ramp from there asks for less than the limits allow. A value
         # further out may be a read-back in other units, and a ramp from it could break the actuator.
-        if axis.ramp_in == "always" or (axis.ramp_in == "auto" and not self.is_outside(index, found, 0.0)):
+        from_zero = not self.is_outside(index, found, _AT_EDGE, 0.0)
+        may_ramp = axis.ramp_in == "always" or (axis.ramp_in == "auto" and from_zero)
+        if axis.max_slew and may_ramp and self.is_outside(index, found):
             return found
+        if axis.max_slew is None or not self.is_outside(index, found, _READBACK_TOLERANCE):
+            return min(max(found, low), high)
         raise SettingsError(
             f"axes[{index + 1}]: {self.channels[index]} reads back {found:g}, outside limits = "
             f"[{axis.limits[0]:g}, {axis.limits[1]:g}], and a jump into them would break max_slew",

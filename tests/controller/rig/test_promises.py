@@ -77,7 +77,7 @@ def test_no_ramp_begins_at_a_value_that_could_do_harm(make_box, make_rig, at, ra
     assert not box.written
 
 
-@pytest.mark.parametrize(("at", "max_slew", "said"), [(0, None, 1), (8.001, 100, 0)])
+@pytest.mark.parametrize(("at", "max_slew", "said"), [(0, None, 1), (8.001, 100, 0), (8.03, 100, 1)])
 def test_nothing_is_sent_outside_the_limits_without_need(make_box, make_rig, at, max_slew, said):
     box = make_box(at=at)
     rig = make_rig(box, limits=[3, 8], park=None, max_slew=max_slew)
