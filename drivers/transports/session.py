@@ -71,9 +71,9 @@ class Session:
         previous = stray = ""
         try:
             self.link.drain()
-            for _ in range(2 + _SPARE_TRIES):
-                self._ask_identity()
-                line = self._read_line(self.link.deadline_s())
+            for attempt in range(2 + _SPARE_TRIES):
+                # Half a line, left in a serial instrument by a killed program, spoils the first query.
+                line = self._read_identity(again=attempt == 0 and self.link.address.kind == "serial")
                 if line == previous and self._is_identity(line):
                     self.identity = line
                     self._count_fences(2)
@@ -156,6 +156,15 @@ class Session:
     def _ask_identity(self) -> None:
         self._fences_due = (self._fences_due or 0) + 1
         self._send(self._identity_query)
+
+    def _read_identity(self, again: bool) -> str:
+        self._ask_identity()
+        try:
+            return self._read_line(self.link.deadline_s())
+        except NoReplyError:
+            if again and not self.link.peek(poll=False):
+                return self._read_identity(again=False)
+            raise
 
     def _count_fences(self, seen: int) -> None:
         self._fences_due = max((self._fences_due or 0) - seen, 0)

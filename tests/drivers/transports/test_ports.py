@@ -115,7 +115,8 @@ def test_a_serial_port_is_read_without_select_on_windows(monkeypatch):
     ],
 )
 def test_silence_is_diagnosed(lab, on_pty, reply, keys, diagnosis):
-    link = open_link(lab.script((b"*IDN?\n", reply), serial=on_pty).address, **keys)
+    tries = 2 if on_pty and not reply else 1
+    link = open_link(lab.script(*[(b"*IDN?\n", reply)] * tries, serial=on_pty).address, **keys)
     link.timeout_s = 0.5 if reply else 0.05
     with pytest.raises(InstrumentError, match=diagnosis):
         Session(link).identify()

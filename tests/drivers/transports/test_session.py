@@ -188,6 +188,12 @@ def test_a_greeting_and_stale_readings_are_not_the_identity(meter):
     assert session.query_number("Q1?") == 1
 
 
+def test_half_a_line_left_in_a_serial_instrument_costs_one_query(meter):
+    meter.fates.append(("missing", 0, 0))
+    session = open_session(meter)
+    assert (session.identify(), session.query_number("Q1?")) == (IDENTITY, 1)
+
+
 def tick_at_each_look(monkeypatch, tick_s):
     """Time passes only when the link looks at the clock."""
     monkeypatch.setattr(link_module, "time", SimpleNamespace(perf_counter=count(1, tick_s).__next__))
