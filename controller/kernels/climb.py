@@ -52,7 +52,7 @@ def weigh_progress(lock: Record) -> None:
         climb.highest_level = level - margin
     if level + margin < climb.lowest_level:
         assign(climb.lowest, reading.centre)
-        climb.lowest_level = level + margin
+        climb.lowest_level, climb.lowest_margin = level + margin, margin
     rise = (level - climb.anchor_level) / math.sqrt(variance + climb.anchor_variance)
     near = distance(lock, climb.anchor, reading.centre) < 0.45
     evidence = max(shape.slope_score, slope_evidence(lock), shape.strongest_score, peak_evidence(lock))

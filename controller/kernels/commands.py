@@ -40,7 +40,7 @@ def command(memory: Memory, what: int, value: float) -> None:
 @part
 def _start_over(lock: Record) -> None:
     paper = lock.paper
-    lock.climb.gentle = 0
+    lock.climb.gentle = lock.climb.probes = 0
     begin(lock)
     empty_ring(lock)
     empty_window(lock)

@@ -53,6 +53,13 @@ def _caution(lock: Record) -> float:
 
 
 @part
+def _has_risen(lock: Record) -> bool:
+    """Whether the level is clearly above the lowest seen, which as the least of many is itself too low."""
+    level, variance = level_here(lock)
+    return bool(level - 3 * math.sqrt(variance) > lock.climb.lowest_level + 0.7 * lock.climb.lowest_margin)
+
+
+@part
 def note_flanks(lock: Record) -> None:
     """Count the sides from which the slope has clearly pointed here, and end a probe that has seen one."""
     climb = lock.climb
@@ -61,7 +68,9 @@ def note_flanks(lock: Record) -> None:
         climb.sides = 0  # what was seen so far was judged against too little noise
     if climb.probe:
         climb.probe -= 1
-        if _fall(lock) - caution > (LIKELY if climb.sides else 4.0):
+        # Each probe is another chance for noise to pass as a flank, so each must show more than the last.
+        needed = math.sqrt((LIKELY if climb.sides else 4.0) ** 2 + 4 * math.log(max(climb.probes, 1)))
+        if _fall(lock) - caution > needed:
             for i in range(lock.settings.axes):
                 climb.uphill[i] = -climb.probe_direction[i]
             climb.sides = min(climb.sides + 1, 2)
@@ -73,7 +82,7 @@ def note_flanks(lock: Record) -> None:
         climb.sides = 2 if climb.sides and _slope_along(lock, climb.uphill) < -CLEAR else 1
         for i in range(lock.settings.axes):
             climb.uphill[i] = lock.station.slope[i].value if lock.station.slope[i].count else 0.0
-    elif climb.sides == 0 and level_here(lock)[0] - 3 * math.sqrt(level_here(lock)[1]) > climb.lowest_level:
+    elif climb.sides == 0 and _has_risen(lock):
         for i in range(lock.settings.axes):
             climb.uphill[i] = (lock.reading.centre[i] - climb.lowest[i]) / lock.settings.amplitude[i]
         climb.sides = level_is_steady(lock) and dot(climb.uphill, climb.uphill) > 0.9
@@ -110,7 +119,7 @@ def start_probe(lock: Record) -> bool:
     length = clip(min(needed, math.sqrt(2 * needed)) if by_level else needed, 1.0, 1.5 * climb.width)
     strength = length / blur * (max(length / 2, 1.0) if by_level else 1.0)
     climb.probe = int(min(3 + (1.5 * LIKELY / strength) ** 2, _LONGEST_PROBE))
-    climb.rest = 2 * climb.probe
+    climb.rest, climb.probes = 2 * climb.probe, climb.probes + 1
     for i in range(lock.settings.axes):
         step[i] = length * direction[i] / norm
     take_step(lock)

@@ -8,6 +8,7 @@ from lockfeed.controller.kernels.jit import part
 from lockfeed.controller.kernels.layout import Record
 
 _MEMORY = 4096.0  # frames
+_TURNS = 3.0  # standard deviations
 
 
 @part
@@ -83,3 +84,13 @@ def is_level(lock: Record) -> bool:
     for i in range(lock.settings.axes):
         square, variance = square + station.slope[i].value ** 2, variance + station.slope[i].variance
     return bool(math.sqrt(square) - 2 * math.sqrt(variance) < 0.5 * station.stiffness.value)
+
+
+@part
+def turns_over(lock: Record) -> bool:
+    """Whether the top lies inside the dither. On a mere knee, the 2ω signal cannot exceed that at ω."""
+    station, square, variance = lock.station, 0.0, 0.0
+    for i in range(lock.settings.axes):
+        square, variance = square + station.slope[i].value ** 2, variance + station.slope[i].variance
+    excess = station.stiffness.value / 4 - math.sqrt(max(square - variance, 0.0))
+    return bool(excess > _TURNS * math.sqrt(station.stiffness.variance / 16 + variance / lock.settings.axes))

@@ -28,7 +28,7 @@ from lockfeed.controller.kernels.paper import check_swings, nudge
 from lockfeed.controller.kernels.phase import check_sign
 from lockfeed.controller.kernels.search import search_on, start_search
 from lockfeed.controller.kernels.shape import describe
-from lockfeed.controller.kernels.station import add_reading, is_level, peak_evidence, slope_evidence
+from lockfeed.controller.kernels.station import add_reading, peak_evidence, slope_evidence, turns_over
 from lockfeed.controller.kernels.status import ACQUIRING, HELD, LOCKED, LOST, RAILED, SEARCHING, fire, notify
 from lockfeed.controller.kernels.tour import tour_on
 from lockfeed.controller.kernels.tracker import track
@@ -189,7 +189,7 @@ def _judge(lock: Record) -> bool:
     if status.state == LOCKED:
         _keep_lock(lock)
         return True
-    proved = lock.climb.sides == 2 or (peak_evidence(lock) > CLEAR and is_level(lock))
+    proved = lock.climb.sides == 2 or (peak_evidence(lock) > CLEAR and turns_over(lock))
     arrived = proved and shape.weakest_score > 2 and shape.miss < _CENTRED and not lock.reading.silent
     if arrived and peak_evidence(lock) < CLEAR and below_top(lock):  # the flanks were not where we thought
         _begin_again(lock)
@@ -200,7 +200,8 @@ def _judge(lock: Record) -> bool:
     if status.streak >= _STREAK and status.state == ACQUIRING and not lock.tour.active:
         fire(lock, Reason.SETTLED)
         lock.climb.sides, lock.climb.best_level = 2, -math.inf
-        lock.climb.probe = lock.climb.gentle = lock.search.active = lock.search.returns = 0
+        lock.climb.probe = lock.climb.probes = lock.climb.gentle = 0
+        lock.search.active = lock.search.returns = 0
         arm(lock)
     return bool(arrived)
 

@@ -116,6 +116,13 @@ def test_a_saturated_detector_is_no_peak(run, noise):
     assert run(Seeker(0.0, 0.2, (-6, 6)), lambda x, t: min(x, 1), 20_000, noise).share("locked") < 0.005
 
 
+@pytest.mark.parametrize("method", ["auto", "newton", "lif1", "lif2"])
+@pytest.mark.parametrize("noise", [0, 1e-3, 0.01])
+def test_a_knee_curves_like_a_peak_but_is_none(run, method, noise):
+    seeker = Seeker(0.9, 0.2, (-6, 6), method=method, period=20)
+    assert run(seeker, lambda x, t: min(x, 1), 4000, noise).share("locked") == 0
+
+
 @pytest.mark.parametrize("options", METHODS, ids=str)
 def test_railed_while_the_peak_is_beyond_a_limit(run, options):
     seeker = Seeker(0.0, 0.2, (-1, 1), **options)
