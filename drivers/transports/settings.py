@@ -9,6 +9,7 @@ from lockfeed.controller.instruments.base import InstrumentSettings
 from lockfeed.controller.settings.fields import AnyCase, Seconds
 from lockfeed.drivers.transports.address import parse_address
 
+_LONGEST_TIMEOUT_S = 120
 _ENDINGS = {"cr": "\r", r"\r": "\r", "lf": "\n", r"\n": "\n", "nul": "\0"}
 _ENDING = re.compile("|".join(map(re.escape, _ENDINGS)), re.IGNORECASE)
 
@@ -16,6 +17,15 @@ _ENDING = re.compile("|".join(map(re.escape, _ENDINGS)), re.IGNORECASE)
 def _address(text: str) -> str:
     parse_address(text)
     return text.strip()
+
+
+def _timeout(timeout_s: float) -> float:
+    if timeout_s > _LONGEST_TIMEOUT_S:  # pyvisa counts in ms, and parking has to wait for a lost reply
+        raise ValueError(
+            f"{timeout_s:g} s is longer than {_LONGEST_TIMEOUT_S} s. A bare number is in seconds: "
+            f'for milliseconds, write "{timeout_s:g} ms"'
+        )
+    return timeout_s
 
 
 def _ending(text: str) -> str:
@@ -41,7 +51,9 @@ Ending = Annotated[str, AfterValidator(_ending)]
 AddressText = Annotated[
     str, AfterValidator(_address), Field(description="A VISA resource name or a serial port")
 ]
-Timeout = Annotated[Seconds, Field(gt=0, le=3600, description="How long to wait for a reply")]
+Timeout = Annotated[
+    Seconds, Field(gt=0, description="How long to wait for a reply"), AfterValidator(_timeout)
+]
 BaudRate = Annotated[int, Field(ge=50, le=20_000_000, description="Serial speed, as set on the instrument")]
 Framing = Annotated[
     str, BeforeValidator(_framing), Field(description="Serial data bits, parity (N, E, O) and stop bits")

@@ -128,3 +128,8 @@ def memory_bytes():
                 rig.wait(10)
             sizes.append(psutil.Process().memory_info().rss)
     return sizes
+
+
+if __name__ == "__main__":
+    before, after = memory_bytes()
+    print(f"Memory from 10^6 to 10^7 stepped samples: {before / 1e6:.1f} to {after / 1e6:.1f} MB")

@@ -13,6 +13,7 @@ SPELLINGS = {
     "TCPIP0::127.0.0.1::5025::SOCKET": [
         "TCPIP::127.0.0.1::5025::SOCKET",
         "tcpip1::localhost::5025::socket",
+        "TCPIP::127.0.0.1::5025",
         "127.0.0.1:5025",
     ],
     "GPIB0::8::INSTR": ["GPIB0::8::INSTR", "gpib::8", "GPIB0::8"],
@@ -89,3 +90,9 @@ def test_line_endings_as_people_write_them(written):
 def test_bad_link_keys_are_refused(keys):
     with pytest.raises(ValidationError, match=next(iter(keys))):
         LinkSettings(address="COM3", **keys)
+
+
+def test_a_timeout_in_milliseconds_needs_its_unit():
+    with pytest.raises(ValidationError, match='write "2000 ms"'):
+        LinkSettings(address="COM3", timeout=2000)
+    assert LinkSettings(address="COM3", timeout="2000 ms").timeout == 2
