@@ -144,6 +144,11 @@ class DSP7270(SerialLockIn):
         input_overload = _INPUT_OVERLOAD * (input_peak_v > INPUT_LIMIT_V)
         self.overload_status = OVERLOAD * bool(self.overload_byte) | input_overload
 
+    def spans(self) -> dict[str, tuple[int, int]]:
+        if self.chosen["FASTMODE"]:
+            return super().spans() | {"SLOPE": (0, 1)}
+        return super().spans() | {"TC": (self.time_constants_s.index(5e-3), len(self.time_constants_s) - 1)}
+
     def drive(self, dac: int) -> None:
         if self._routes[dac] == _USER_LEVEL:
             super().drive(dac)

@@ -109,6 +109,11 @@ class LockInDevice(LineDevice):
     def units_per_volt(self) -> float:
         """1 on a voltage input. On a current input the readings are in amperes."""
 
+    @property
+    @abstractmethod
+    def unlocked(self) -> bool:
+        """Whether it waits for an external reference, which is never wired."""
+
     @abstractmethod
     def channels(self) -> Sequence[tuple[int, float, Filter]]:
         """The harmonic, the phase in degrees and the filter of each demodulator in use."""
@@ -133,7 +138,7 @@ class LockInDevice(LineDevice):
         ):
             turn = cmath.exp(-1j * math.radians((harmonic - 1) * self._harmonic_phase_deg))
             output = demodulator.advance(signal, harmonic, phase_deg, lowpass) * turn
-            outputs.append(complex(output.real, self._y_sign * output.imag))
+            outputs.append(0j if self.unlocked else complex(output.real, self._y_sign * output.imag))
         self.watch(signal.peak, outputs)
         return outputs
 

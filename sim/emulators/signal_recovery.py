@@ -19,6 +19,7 @@ from lockfeed.sim.emulators.lockin_physics import Filter
 from lockfeed.sim.plants.plant import Plant
 
 COMPLETE, INVALID_COMMAND, PARAMETER_ERROR, OVERLOAD = 1, 1 << 1, 1 << 2, 1 << 4
+_UNLOCKED = 1 << 3
 CLIP = 3.0  # full scales
 INPUT_LIMIT_V = 3.0  # peak
 
@@ -71,8 +72,12 @@ class SignalRecoveryDevice(LockInDevice):
         return (1.0, 1e-6, 1e-8)[self.chosen["IMODE"]]
 
     @property
+    def unlocked(self) -> bool:
+        return self.chosen["IE"] != 0
+
+    @property
     def status_byte(self) -> int:
-        return COMPLETE | self.errors | self.overload_status
+        return COMPLETE | self.errors | _UNLOCKED * self.unlocked | self.overload_status
 
     def full_scale_v(self, channel: int) -> float:
         decade, digit = divmod(int(self._channels[channel]["SEN"]), 3)
@@ -95,6 +100,11 @@ class SignalRecoveryDevice(LockInDevice):
             for channel, output in enumerate(outputs)
             for part in (output.real, output.imag)
         ]
+
+    def spans(self) -> dict[str, tuple[int, int]]:
+        """The lowest and highest index that each setting of a channel takes now."""
+        last = len(self.time_constants_s) - 1
+        return {"SEN": (1, 27), "TC": (0, last), "SLOPE": (0, 3), "REFN": (1, self.max_harmonic)}
 
     @abstractmethod
     def special(self, name: str, arguments: list[str]) -> str:
@@ -177,8 +187,7 @@ class SignalRecoveryDevice(LockInDevice):
             units = 1 if floating else 1000
             settings[name] = wrapped_deg(number(arguments[0], -360 * units, 360 * units) / units)
         else:
-            spans = {"SEN": (1, 27), "TC": (0, len(self.time_constants_s) - 1), "SLOPE": (0, 3)}
-            settings[name] = whole(arguments[0], *spans.get(name, (1, self.max_harmonic)))
+            settings[name] = whole(arguments[0], *self.spans()[name])
         return ""
 
     def _oscillator(self, name: str, floating: bool, arguments: list[str]) -> str:

@@ -15,11 +15,12 @@ from lockfeed.sim.emulators.lockin import (
     wrapped_deg,
 )
 from lockfeed.sim.emulators.lockin_physics import Filter
-from lockfeed.sim.emulators.stanford import Choice, Handler, StanfordDevice
+from lockfeed.sim.emulators.stanford import UNLOCKED, Choice, Handler, StanfordDevice
 from lockfeed.sim.plants.plant import Plant
 
 _MAX_HZ = 102_000
 _BUFFER = 256
+_INPUT_OVERFLOW, _OUTPUT_OVERFLOW = 1, 1 << 2
 _RS232, _GPIB = 0, 1
 _INPUT_OVERLOAD, _OUTPUT_OVERLOAD, _RANGE_SWITCHED, _TIME_CONSTANT_CHANGED = 1, 1 << 2, 1 << 4, 1 << 5
 _LOW_RANGE_HZ, _HIGH_RANGE_HZ = 199.21, 203.12
@@ -93,24 +94,32 @@ class SR830(StanfordDevice):
     def units_per_volt(self) -> float:
         return 1e-6 if self.chosen["ISRC"] >= 2 else 1.0
 
+    @property
+    def unlocked(self) -> bool:
+        return self.chosen["FMOD"] != 1
+
     def channels(self) -> Sequence[tuple[int, float, Filter]]:
         decade, digit = divmod(self.chosen["OFLT"], 2)
         lowpass = Filter((10e-6, 30e-6)[digit] * 10.0**decade, self.chosen["OFSL"] + 1)
         return [(self.chosen["HARM"], self.phase_deg, lowpass)]
 
     def watch(self, input_peak_v: float, outputs: Sequence[complex]) -> None:
-        if input_peak_v > min(
-            _INPUT_LIMIT_V, math.sqrt(2) * self.full_scale_v * _RESERVES[self.chosen["RMOD"]]
-        ):
+        self.status["LIAS"] |= UNLOCKED * self.unlocked
+        reserve_v = math.sqrt(2) * self.full_scale_v * _RESERVES[self.chosen["RMOD"]]
+        if input_peak_v > min(_INPUT_LIMIT_V, reserve_v):
             self.status["LIAS"] |= _INPUT_OVERLOAD
         if max(abs(outputs[0].real), abs(outputs[0].imag)) > self._clip * self.full_scale_v:
             self.status["LIAS"] |= _OUTPUT_OVERLOAD
 
     def respond(self, line: str) -> Iterator[str]:
         if len(line) > _BUFFER:
-            self.status["*ESR"] |= 1
+            self.status["*ESR"] |= _INPUT_OVERFLOW
             return
-        for reply in self.run(line):
+        replies = list(self.run(line))
+        if sum(len(reply) + 1 for reply in replies) > _BUFFER:
+            self.status["*ESR"] |= _OUTPUT_OVERFLOW
+            return
+        for reply in replies:
             if self._port in (None, self.chosen["OUTX"]):
                 self.reply_ending = "\r" if self.chosen["OUTX"] == _RS232 else "\n"
                 yield reply
@@ -146,7 +155,7 @@ class SR830(StanfordDevice):
         }
 
     def _set_frequency(self, text: str) -> None:
-        if self.chosen["FMOD"] != 1:
+        if self.unlocked:
             raise BadValueError
         self.frequency_hz = significant(number(text, 0.001, _MAX_HZ / self.chosen["HARM"]), 5, 1e-4)
 

@@ -15,7 +15,7 @@ from lockfeed.sim.emulators.lockin import (
     wrapped_deg,
 )
 from lockfeed.sim.emulators.lockin_physics import Filter
-from lockfeed.sim.emulators.stanford import Choice, Handler, StanfordDevice
+from lockfeed.sim.emulators.stanford import UNLOCKED, Choice, Handler, StanfordDevice
 from lockfeed.sim.plants.plant import Plant
 
 _X_SCALE, _Y_SCALE, _INPUT_RANGE = 1, 1 << 1, 1 << 4
@@ -100,6 +100,10 @@ class SR860(StanfordDevice):
     def units_per_volt(self) -> float:
         return (1e-6, 1e-8)[self.chosen["ICUR"]] if self.chosen["IVMD"] else 1.0
 
+    @property
+    def unlocked(self) -> bool:
+        return self.chosen["RSRC"] != 0
+
     def channels(self) -> Sequence[tuple[int, float, Filter]]:
         chosen = self.chosen
         decade, digit = divmod(chosen["OFLT"], 2)
@@ -113,6 +117,7 @@ class SR860(StanfordDevice):
         self._overloads = (
             _X_SCALE * (abs(outputs[0].real) > scale_v)
             | _Y_SCALE * (abs(outputs[0].imag) > scale_v)
+            | UNLOCKED * self.unlocked
             | _INPUT_RANGE * (self._input_share > 1)
         )
         self.status["LIAS"] |= self._overloads
@@ -136,6 +141,7 @@ class SR860(StanfordDevice):
         }
         return {
             **{name + mark: handler for name in ("FREQ", "FREQINT") for mark, handler in frequency.items()},
+            "*OPC": lambda: self.status.update({"*ESR": self.status["*ESR"] | 1}),
             "FREQDET?": lambda: f"{self.frequency_hz * self.chosen['HARM']:.11g}",
             "SLVL": self._set_amplitude,
             "SLVL?": lambda: f"{self.amplitude_v:.11g}",

@@ -11,7 +11,8 @@ from lockfeed.sim.emulators.lockin import BadCommandError, BadValueError, LockIn
 #: Takes the arguments; a query returns its reply.
 Handler = Callable[..., object]
 
-POWER_ON, _ILLEGAL_COMMAND, _EXECUTION_ERROR = 1 << 7, 1 << 5, 1 << 4
+_POWER_ON, _ILLEGAL_COMMAND, _EXECUTION_ERROR = 1 << 7, 1 << 5, 1 << 4
+UNLOCKED = 1 << 3  # in `LIAS?`
 
 
 class Choice(NamedTuple):
@@ -37,7 +38,7 @@ class StanfordDevice(LockInDevice):
     def reset(self) -> None:
         super().reset()
         self.chosen = {name: choice.factory for name, choice in self.choices.items()}
-        self.status = {"*ESR": POWER_ON, "LIAS": 0, "ERRS": 0}
+        self.status = {"*ESR": _POWER_ON, "LIAS": 0, "ERRS": 0}
         self.phase_deg = 0.0
         self._handlers: dict[str, Handler] = {
             "*IDN?": lambda: self.identity,

@@ -102,6 +102,22 @@ def test_noise_has_the_filters_bandwidth():
     assert np.std(readings) == pytest.approx(0.1 / 100 * math.sqrt(5 / 64 / 0.01), rel=0.1)
 
 
+@pytest.mark.parametrize(
+    ("model", "commands", "reply"),
+    [
+        ("sr830", b"SLVL 0.1;FMOD 0;LIAS? 3;OUTP? 3\n", b"1\n0\n"),
+        ("sr860", b"SLVL 0.1;RSRC 1;CUROVLDSTAT?;OUTP? 2\n", b"8;0\n"),
+        ("dsp7265", b"OA. 0.1;IE 1;ST;MAG\r", b"9\r\n0\r\n"),
+        ("sr830", b"*CLS;" + 6 * b"*IDN?;" + b"\n*ESR?\n", b"4\n"),
+        ("sr860", b"*CLS;*OPC;*ESR?\n", b"1\n"),
+        ("dsp7270", b"TC 7;ST;FASTMODE 1;TC 7;ST;SLOPE 2;ST\0", b"5\n1\n5\n\0\x01\0"),
+    ],
+    ids=["unlocked 830", "unlocked 860", "unlocked 7265", "output overflow", "complete", "fast mode"],
+)
+def test_status_bits(model, commands, reply):
+    assert Panel(model)(commands) == reply
+
+
 def test_sr830_syntax_rounding_and_status():
     panel = Panel("sr830", "serial")
     assert panel(b"*idn?\r") == b"Stanford_Research_Systems,SR830,s/n12345,ver1.07 \r"
@@ -128,7 +144,7 @@ def test_sr860_syntax_rounding_and_status():
     assert panel(b"SOFF 1.2345;SLVL 12.345 mV;SOFF?;SLVL?\n") == b"1.23;0.0123\n"
     assert panel.plant.position(0) == pytest.approx(1.23 - 0.25)
     assert panel(b"*CLS;HARM2;HARM?;*ESR?;HARM ?;*ESR?;SNAP? 0,1,2,3;*ESR?\n") == b"1;32;32;16\n"
-    assert panel(b"RSRC EXT;RSRC?;ISRC A-B;ISRC?\n") == b"1;1\n"
+    assert panel(b"RSRC EXT;RSRC?;RSRC INT;ISRC A-B;ISRC?\n") == b"1;1\n"
     panel(b"SOFF 0;SLVL 0.1;SCAL 9;IRNG 4\n", 10)
     assert panel.phasor(b"SNAP? X, Y\n") == pytest.approx(FIRST_V, rel=1e-3)  # whatever the scale
     assert panel(b"CUROVLDSTAT?;ILVL?;IRNG 0;SCAL 0;CUROVLDSTAT?;LIAS? 4\n") == b"17;4;0;1\n"

@@ -57,7 +57,7 @@ def test_no_unverified_convention_matters(bench, model, serial, options):
     ("model", "left"),
     [
         ("sr830", "OEXP 1,40,0;HARM 7;PHAS 133;ICPL 1;SENS 3;OFLT 12;OFSL 0;SLVL 0.5;FMOD 0"),
-        ("dsp7270", "DCCOUPLE 1;REFN 5;REFP. 33;SEN 3;TC 18;OA. 0.5;IE 1"),
+        ("dsp7270", "FASTMODE 1;DCCOUPLE 1;REFN 5;REFP. 33;SEN 3;TC 18;OA. 0.5;IE 1"),
     ],
 )
 def test_the_panel_may_have_been_left_in_any_state(bench, model, left):
