@@ -7,12 +7,11 @@ a restart and a hand on the panel.
 import re
 from abc import abstractmethod
 from collections.abc import Callable, Mapping, Sequence
-from contextlib import suppress
 from typing import Annotated, ClassVar, Literal, NamedTuple, TypeVar
 
 from pydantic import Field
 
-from lockfeed.controller.errors import InstrumentError, OverloadError, ReadingError
+from lockfeed.controller.errors import OverloadError, ReadingError
 from lockfeed.controller.instruments.base import Input, Output
 from lockfeed.controller.instruments.lockin import SIGNAL, LockIn
 from lockfeed.controller.settings.fields import AnyCase
@@ -107,7 +106,7 @@ class LockInDriver(LineInstrument[S], LockIn[S]):
         self._expected.clear()
         self.time_constant_s = None
         self.link.open()
-        identity = self._greet()
+        identity = self._identify()
         if not re.search(self.identity_pattern, identity, re.IGNORECASE):
             fitting = [driver for pattern, driver in _DRIVERS.items() if re.search(pattern, identity)]
             raise self.link.error(
@@ -115,13 +114,6 @@ class LockInDriver(LineInstrument[S], LockIn[S]):
                 f'Write driver = "{fitting[0]}".' if fitting else "Check the address and the driver.",
             )
         return identity
-
-    def _greet(self) -> str:
-        if self.link.address.kind == "serial" and not self.session.identity:
-            # Half a line, from a killed program or from plugging the cable in, spoils the first command.
-            with suppress(InstrumentError):
-                return self._identify()
-        return self._identify()
 
     def prepare(self, outputs: Sequence[str], inputs: Sequence[str]) -> None:
         """A restart can switch the oscillator on. Unless a loop drives it, it goes back to how it was."""

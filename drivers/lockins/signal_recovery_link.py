@@ -38,6 +38,10 @@ class SignalRecoverySession(Session):
 
     def identify(self, hint: str = "") -> str:
         try:
+            if not self.identity and self.link.address.kind == "serial":
+                with suppress(InstrumentError):  # half a line left in its buffer spoils the first try
+                    self._learn(hint)
+                    self._learned = True
             if not self._learned:
                 self._learn(hint)
             identity = super().identify(hint)

@@ -48,6 +48,8 @@ class SR830(StanfordDriver[LockInSettings]):
                 with suppress(InstrumentError):
                     self.session.write(*commands)
                     return self.session.identify()
+        if kind == "serial":
+            self.session.write(_REPLY_ON_RS232)  # half a line left in its buffer would spoil a single one
         self.session.write(_REPLY_ON_RS232 if kind == "serial" else _REPLY_ON_GPIB)
         return self.session.identify(_HINT)
 

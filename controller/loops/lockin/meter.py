@@ -40,10 +40,8 @@ class Meter:
     def dither(self, peak: float) -> None:
         """Change the amplitude, first moving the dc level if it leaves no room."""
         actuators, self.peak = self.station.actuators, peak
-        (low, high), here = (
-            actuators.reachable_limits(self.station.settings.axes, peak)[0],
-            actuators.position[0],
-        )
+        low, high = actuators.reachable_limits(self.station.settings.axes, peak)[0]
+        (here,) = actuators.position
         if not low <= here <= high:
             self._loop.ramp([min(max(here, low), high)])
         self.oscillator.excess = max(1.0, self.calibration.transfer)

@@ -85,10 +85,8 @@ class Oscillator:
             math.ceil(self._swing(abs(goal_v - start_v))[0] / spare_per_s / _FADE_STEP_S),
         )
         for left in range(steps - 1, -1, -1):
-            before_v, volts = (
-                self._volts,
-                self._lockin.amplitude_below(goal_v + (start_v - goal_v) * left / steps),
-            )
+            before_v = self._volts
+            volts = self._lockin.amplitude_below(goal_v + (start_v - goal_v) * left / steps)
             if volts != before_v:
                 wait_s = max(_FADE_STEP_S, self._swing(abs(volts - before_v))[0] / spare_per_s)
                 bench.clock.sleep_until(bench.clock.now_s() + wait_s)

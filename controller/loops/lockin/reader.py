@@ -26,7 +26,7 @@ _OVERLOAD_STEPS = 3
 _FIRST_PATIENCE, _PATIENCE, _MOST_PATIENCE = 2, 16, 4096
 
 
-def range_for(lockin: LockIn[Any], volts: float) -> int:
+def _range_for(lockin: LockIn[Any], volts: float) -> int:
     """The index of the smallest full scale that holds `volts`, or of the largest."""
     return min(bisect.bisect_left(lockin.full_scales_v, volts * (1 - 1e-9)), len(lockin.full_scales_v) - 1)
 
@@ -40,7 +40,7 @@ class Reader:
         self._frequency_hz = setup.frequency_hz
         self._harmonic = 1
         self._fixed_v = station.settings.lockin.sensitivity
-        self._wanted = range_for(lockin, self._fixed_v or lockin.full_scales_v[-1])
+        self._wanted = _range_for(lockin, self._fixed_v or lockin.full_scales_v[-1])
         self._range: int | None = None
         self._patience, self._left = _PATIENCE, _FIRST_PATIENCE
         self._largest_v = 0.0
@@ -107,7 +107,7 @@ class Reader:
     def _follow(self, volts: float) -> None:
         self._largest_v = max(self._largest_v, volts)
         self._left -= 1
-        fitting = range_for(self._lockin, _HEADROOM * self._largest_v)
+        fitting = _range_for(self._lockin, _HEADROOM * self._largest_v)
         if volts > _NEARLY_FULL * self.full_scale_v or (self._left <= 0 and fitting < self._wanted - 1):
             self._wanted = fitting
         if self._left <= 0:

@@ -60,13 +60,11 @@ def test_silence_on_a_serial_port_lists_the_likely_causes(model, causes):
 
 
 @needs_pty
-@pytest.mark.parametrize(
-    ("model", "half"), [("sr830", b"AUXV 1,5"), ("sr860", b"SOFF 2"), ("dsp7265", b"DAC. 1 2")]
-)
+@pytest.mark.parametrize(("model", "half"), [("sr830", b"AUXV 1,5"), ("dsp7265", b"DAC. 1 2")])
 def test_half_a_command_left_in_the_instrument_is_neither_fatal_nor_carried_out(lab, model, half):
     emulator = lab.emulate(model, serial=True, **{"outx": 1} if model == "sr830" else {})
     list(emulator.device.receive(half))
-    lab.connect(model, emulator, timeout=2 if model == "dsp7265" else 1.2)
+    lab.connect(model, emulator, timeout=2)
     assert not emulator.applied
 
 

@@ -76,7 +76,7 @@ SR830_ID = b"Stanford_Research_Systems,SR830,s/n12345,ver1.07 "
 
 
 def test_sr830_on_rs232(connect):
-    driver, script = connect(SR830, SERIAL, (b"*IDN?\n", SR830_ID + b"\r"), (b"OUTX 0\n", b""))
+    driver, script = connect(SR830, SERIAL, (b"*IDN?\n", SR830_ID + b"\r"), *2 * [(b"OUTX 0\n", b"")])
     script.expect((b"AUXV 1,-1.250\n", b""), (b"AUXV? 1\n", b"-1.25\r"))
     driver.write("aux_out1", -1.2504)
     script.expect((b"OAUX? 4\n", b"-1.01026\r"))
