@@ -6,7 +6,6 @@ from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 
-import numpy as np
 from PyQt6.QtCore import Qt, QTimer
 from PyQt6.QtGui import QCloseEvent, QResizeEvent
 from PyQt6.QtWidgets import QWidget
@@ -31,7 +30,6 @@ from lockfeed.gui.tasks import Task
 
 _FOLLOW_MS = 1000
 _EXAMINE_AGAIN = 1.2  # when the run has grown by this factor
-_GAP_STEPS = 10
 _TABLES = "CSV (*.csv);;HDF5 (*.h5)"
 
 
@@ -44,18 +42,10 @@ def _news(run: Recording, after_s: float) -> tuple[Range, bool, list[Event]]:
     return run.span_s, ended, list(events)
 
 
-def _broken_at_gaps(envelope: Envelope) -> Envelope:
-    steps_s = np.diff(envelope.time_s)
-    gaps = np.flatnonzero(steps_s > _GAP_STEPS * np.median(steps_s)) + 1 if len(steps_s) else np.empty(0, int)
-    low, high = (np.insert(values, gaps, np.nan) for values in (envelope.low, envelope.high))
-    return Envelope(np.insert(envelope.time_s, gaps, envelope.time_s[gaps]), low, high)
-
-
 def _read(run: Recording, query: Query) -> dict[str, Envelope]:
-    """Updates stop with the dither, and no line may bridge that time."""
     envelopes = query.fetch(run)
     updates = [name for name in envelopes if not name.startswith(("signal", "output."))]
-    return envelopes | {name: _broken_at_gaps(envelopes[name]) for name in updates}
+    return envelopes | {name: envelopes[name].broken_at_pauses() for name in updates}
 
 
 class RecordingWindow(QWidget):

@@ -9,6 +9,7 @@ from PyQt6.QtCore import Qt
 from PyQt6.QtWidgets import QWidget
 
 from lockfeed.controller.analysis.noise import Spectrum, allan_deviation, noise_spectrum, usual_rate_hz
+from lockfeed.controller.remote.frames import Array
 from lockfeed.controller.rig.results import Sweep
 from lockfeed.controller.telemetry import RunInfo
 from lockfeed.gui.link import Link
@@ -24,6 +25,7 @@ from lockfeed.gui.traces import Traces
 
 _STEPS_PER_VIEW = 1000  # a long view is redrawn only when it has moved visibly
 _ANALYSIS_S = 1.0
+_LEAST_SAMPLES = 32  # with fewer, the last spectrum says more
 _RESPONSE_S = 0.1  # the operating point moves too little to need every frame
 
 
@@ -108,13 +110,16 @@ class Charts(QWidget):
         if self.noise.allan.isVisible():
             self._analysis.run(lambda: allan_deviation(*traces.locked_setpoint(name)), self.noise.draw_allan)
         elif info and snapshot and snapshot.activity in ("idle", "locking"):
-            work = partial(_spectrum, traces, info, snapshot.activity == "locking")
-            self._analysis.run(work, lambda got: self.noise.draw_spectrum(*got))
+            time_s, signal = traces.recent_signal()
+            if len(signal) >= _LEAST_SAMPLES:
+                work = partial(_spectrum, time_s, signal, info, snapshot.activity == "locking")
+                self._analysis.run(work, lambda got: self.noise.draw_spectrum(*got))
 
 
-def _spectrum(traces: Traces, info: RunInfo, dithering: bool) -> tuple[Spectrum, dict[str, float]]:
-    """The latest spectrum and its dithers, which are slower if a stepped loop falls short of its rate."""
-    time_s, signal = traces.recent_signal()
-    paced = dithering and info.mode == "stepped" and len(time_s) > 1
+def _spectrum(
+    time_s: Array, signal: Array, info: RunInfo, dithering: bool
+) -> tuple[Spectrum, dict[str, float]]:
+    """A spectrum and its dithers, which are slower if a stepped loop falls short of its rate."""
+    paced = dithering and info.mode == "stepped"
     pace = usual_rate_hz(np.diff(time_s)) / info.sample_rate_hz if paced else 1
     return noise_spectrum(time_s, signal), {axis.name: pace * axis.dither_hz for axis in info.axes}

@@ -8,6 +8,7 @@ from PyQt6.QtCore import Qt, QTimer
 from PyQt6.QtWidgets import QSizePolicy, QTabWidget, QWidget
 
 from lockfeed.controller.errors import LockfeedError
+from lockfeed.controller.recording.table import has_level
 from lockfeed.controller.remote.process import Opener
 from lockfeed.controller.rig.results import Sweep, Tuning
 from lockfeed.controller.settings.rigfile import RigFile
@@ -24,7 +25,6 @@ from lockfeed.gui.panels.jog import JogPanel, show_setpoint
 from lockfeed.gui.panels.settings import SettingsPanel
 from lockfeed.gui.panels.widgets import GAP, Scroller, button, card, column, holder, label, row, splitter
 from lockfeed.gui.plots.targets import Target
-from lockfeed.gui.plots.timelines import has_level
 from lockfeed.gui.quantities import show_duration, show_number, show_steady
 from lockfeed.gui.signals import Signal
 from lockfeed.gui.status import describe

@@ -5,6 +5,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+_PAUSE_STEPS = 10
+
 
 class Envelope(NamedTuple):
     """The least and greatest value in each bin that has data, at the time of its first value."""
@@ -16,6 +18,17 @@ class Envelope(NamedTuple):
     def line(self) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
         """Times and values of one line through every low and high. NaN breaks the line."""
         return np.repeat(self.time_s, 2), np.column_stack((self.low, self.high)).ravel()
+
+    def broken_before(self, bins: NDArray[np.intp]) -> "Envelope":
+        """With a NaN before each of these bins, so that no line is drawn up to it."""
+        low, high = (np.insert(values, bins, np.nan) for values in (self.low, self.high))
+        return Envelope(np.insert(self.time_s, bins, self.time_s[bins - 1]), low, high)
+
+    def broken_at_pauses(self) -> "Envelope":
+        """For updates, which stop with the dither."""
+        if not len(steps_s := np.diff(self.time_s)):
+            return self
+        return self.broken_before(np.flatnonzero(steps_s > _PAUSE_STEPS * np.median(steps_s)) + 1)
 
 
 class EnvelopeBuilder:

@@ -17,6 +17,7 @@ from numpy.typing import NDArray
 from lockfeed.controller.analysis.decimation import Envelope, EnvelopeBuilder
 from lockfeed.controller.analysis.findings import Findings
 from lockfeed.controller.analysis.history import STATES, History
+from lockfeed.controller.recording.table import has_level
 from lockfeed.controller.telemetry import RunInfo
 
 STATE_COLOURS = {
@@ -50,6 +51,10 @@ def _label(name: str, unit: str = "") -> str:
     name = name if len(name) <= 22 else name[:21] + "…"
     text = f"{name} ({unit[:20]})" if unit else name
     return "".join(c if c.isprintable() else " " for c in text).replace("$", r"\$")
+
+
+def _sampled(info: RunInfo) -> str:
+    return "signal" if has_level(info) else "lock-in X at ω"
 
 
 def _time_unit(found: Findings) -> tuple[float, str]:
@@ -99,9 +104,9 @@ def _timeline(info: RunInfo, found: Findings) -> Figure | None:
     figure = Figure((_WIDTH_IN, sum(heights) + 0.6), layout="constrained")
     strip, signal, *plots = figure.subplots(len(heights), sharex=True, height_ratios=heights)
     _state_strip(strip, found.history, found.span_s, unit_s)
-    _band(signal, found.signal, unit_s, _PALE)
+    _band(signal, found.signal, unit_s, _PALE if has_level(info) else _INK)
     _band(signal, found.level, unit_s, _INK)
-    signal.set_ylabel(_label("signal", info.signal_unit))
+    signal.set_ylabel(_label(_sampled(info), info.signal_unit))
     for plot, axis in zip(plots, found.axes, strict=True):
         _band(plot, axis.setpoint, unit_s, _INK)
         plot.set_ylim(plot.get_ylim())
@@ -130,7 +135,7 @@ def _spectrum(info: RunInfo, found: Findings) -> Figure | None:
             marks = plot.vlines(lines, 0, 1, "#e08a00", label=label, transform=full_height, zorder=1)
             marks.set_linestyle("-" if harmonic == 1 else ":")
             plot.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=2, borderaxespad=0)
-    plot.set(xlabel="frequency (Hz)", ylabel=_label("signal", f"{info.signal_unit or 1}/√Hz"))
+    plot.set(xlabel="frequency (Hz)", ylabel=_label(_sampled(info), f"{info.signal_unit or 1}/√Hz"))
     _number_log_axes(plot.xaxis, plot.yaxis)
     return figure
 

@@ -14,6 +14,7 @@ from lockfeed.controller.analysis.history import STATES
 from lockfeed.controller.errors import RecordingError
 from lockfeed.controller.recording.files import new_file
 from lockfeed.controller.recording.reader import Recording
+from lockfeed.controller.recording.table import has_level
 from lockfeed.controller.settings.units import format_quantity
 
 _UNKNOWN = "–"
@@ -84,6 +85,7 @@ def _render(run: Recording) -> str:
         run=run,
         info=run.info,
         found=found,
+        has_level=has_level(run.info),
         figures=figures,
         colours=STATE_COLOURS,
         duration_s=found.span_s[1] - found.span_s[0],

@@ -119,8 +119,4 @@ class Overview:
         after = np.unique(envelope.time_s.searchsorted(resumed_s))
         after = after[(after > 0) & (after < len(envelope.time_s))]
         after = after[envelope.time_s[after] - envelope.time_s[after - 1] > 2 * self._bin_s]
-        return Envelope(
-            np.insert(envelope.time_s, after, envelope.time_s[after - 1]),
-            np.insert(envelope.low, after, np.nan),
-            np.insert(envelope.high, after, np.nan),
-        )
+        return envelope.broken_before(after)

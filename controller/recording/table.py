@@ -39,6 +39,12 @@ def _per(top: str, bottom: str, power: str = "") -> str:
     return f"{top or 1}/{bottom if bottom.isalpha() else f'({bottom})'}{power}"
 
 
+def has_level(info: RunInfo) -> bool:
+    """A lock-in sees the detector's dc level only through a second input."""
+    lockin = info.settings.get("lockin")
+    return info.mode != "lockin" or (isinstance(lockin, dict) and bool(lockin.get("level_input")))
+
+
 def channels(info: RunInfo) -> dict[str, Channel]:
     """Every measured column of a run by name, in the order of storage.
 

@@ -43,6 +43,6 @@ class EventLog(QPlainTextEdit):
 
     def note(self, when: str, word: str, tone: str, message: str) -> None:
         self.appendHtml(
-            f'<p style="margin-left:14px; text-indent:-14px"><span style="color:{GREY}">{when}</span> '
-            f'<b style="color:{_COLOURS[tone]}">{word}</b> {escape(message)}</p>'
+            f'<span style="color:{GREY}">{when}</span> '
+            f'<b style="color:{_COLOURS[tone]}">{word}</b> {escape(message)}'
         )

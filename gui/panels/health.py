@@ -43,7 +43,7 @@ class HealthBar(QWidget):
             planned = "" if info.mode == "lockin" else f" of {_rate(info.sample_rate_hz)}"
             self.rate.setText(f"Rate {_rate(snapshot.rate_hz)}{planned}")
         else:
-            self.dither.setText("Dither off")
+            self.dither.setText("Dither –")
             self.rate.setText("Rate –")
         if snapshot:
             self.overruns.setText(f"Overruns {snapshot.overruns}")

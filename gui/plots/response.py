@@ -9,12 +9,12 @@ import pyqtgraph as pg
 from PyQt6.QtCore import QLineF, QPointF, QRectF, Qt
 from PyQt6.QtWidgets import QGraphicsItem
 
+from lockfeed.controller.recording.table import has_level
 from lockfeed.controller.rig.results import Sweep
 from lockfeed.controller.states import LockState
 from lockfeed.controller.telemetry import AxisInfo, RunInfo, Snapshot
 from lockfeed.gui.plots.plot import Plot, Range, extent
 from lockfeed.gui.plots.targets import Target
-from lockfeed.gui.plots.timelines import has_level
 from lockfeed.gui.quantities import show_number, show_steady
 from lockfeed.gui.signals import Signal
 from lockfeed.gui.theme import BLUE, GREEN, ORANGE, RED, TEAL, VIOLET

@@ -7,7 +7,7 @@ import numpy as np
 from PyQt6.QtWidgets import QCheckBox, QFrame
 
 from lockfeed.controller.analysis.decimation import Envelope
-from lockfeed.controller.recording.table import channels
+from lockfeed.controller.recording.table import channels, has_level
 from lockfeed.controller.telemetry import AxisInfo, RunInfo
 from lockfeed.gui.panels.widgets import Segments, column, row
 from lockfeed.gui.plots.plot import Plot, Range, extent
@@ -19,12 +19,6 @@ from lockfeed.gui.traces import Source
 AXIS_COLOURS = (BLUE, ORANGE)
 _GROWTH = 1.03  # the axis of a whole run grows in steps
 _SPANS_S = {"1 s": 1.0, "10 s": 10.0, "1 min": 60.0, "1 h": 3600.0, "All": np.inf}
-
-
-def has_level(info: RunInfo) -> bool:
-    """A lock-in sees the detector's dc level only through a second input."""
-    lockin = info.settings.get("lockin")
-    return info.mode != "lockin" or (isinstance(lockin, dict) and bool(lockin.get("level_input")))
 
 
 class Query(NamedTuple):
@@ -166,6 +160,8 @@ def _describe_actuator(plot: _Row, axis: AxisInfo, colour: str, optimum: bool) -
         plot.curves[f"optimum.{axis.name}"] = plot.curve(GREEN)
         legend["true optimum"] = ("─", GREEN)
     for limit in axis.limits:
-        plot.rule(RED, upright=False).setPos(limit)
+        rule = plot.rule(RED, upright=False)
+        rule.setPos(limit)
+        rule.setZValue(-1)  # an output that rests on it must still show
     low, high = (show_number(limit, axis.unit, 9) for limit in axis.limits)
     plot.name(axis.name, {**legend, f"limits {low} to {high}": ("╌", RED)})

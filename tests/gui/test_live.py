@@ -313,8 +313,8 @@ def test_an_example_can_be_disturbed(user, window):
     user.until(
         lambda: page.link.optimum[0] > before + 0.3 and abs(setpoint(page) - page.link.optimum[0]) < 0.1
     )
-    drawn = page.charts.timelines.rows[0].curves["optimum.piezo"]
-    user.until(lambda: (abs(drawn.getData()[1][-1:] - page.link.optimum[0]) < 0.05).any())
+    plot = page.charts.timelines.rows[0]
+    user.until(lambda: (abs(plot.curves["optimum.x"].getData()[1][-1:] - setpoint(page)) < 0.05).any())
     user.sees("LOCKED")
 
     for switch, word in ((page.disturb.beam, " lost "), (page.disturb.cable, " fault ")):

@@ -5,7 +5,7 @@ from xml.etree import ElementTree
 import numpy as np
 import pytest
 
-from lockfeed.controller import Recording, RecordingError
+from lockfeed.controller import Recording, RecordingError, Rig
 from lockfeed.controller.analysis import findings
 from lockfeed.controller.recording.trend import planned_rates
 
@@ -97,6 +97,32 @@ def test_the_dither_is_marked_where_it_was_played_after_a_change(take, pace):
     assert f"{25 / pace:g} Hz to {50 / pace:g} Hz" in Page(run).text
 
 
+def test_a_dither_that_the_loop_slows_is_marked_on_its_line(tmp_path):
+    plant = {"driver": "sim", "width": 2, "noise": 0.002, "delay": 0.008}
+    settings = {
+        "instruments": {"bench": plant},
+        "axes": [{"name": "x", "output": "bench.x", "limits": [0, 10], "start": 4.8, "amplitude": 0.2}],
+        "detector": {"input": "bench.signal"},
+        "loop": {"sample_rate": 500},
+    }
+    with Rig(settings) as rig:
+        rig.run(10, record=tmp_path / "run.sqlite")
+    found = findings.examine(run := Recording(tmp_path / "run.sqlite"))
+    assert found.dither_hz["x"] < run.info.axes[0].dither_hz / 1.5
+    # On a peak, the response is at twice the dither's frequency.
+    line_hz = found.spectrum.frequency_hz[found.spectrum.density.argmax()]
+    assert line_hz == pytest.approx(2 * found.dither_hz["x"], abs=1)
+
+
+def test_no_line_bridges_a_time_without_updates(take):
+    made = take()
+    for time_s in (*range(20), *range(60, 80)):
+        made.update(time_s)
+    found = findings.examine(made.close())
+    for envelope in (found.level, found.axes[0].setpoint):
+        assert np.flatnonzero(np.isnan(envelope.low)).tolist() == [20]
+
+
 def test_an_empty_run(take):
     page = Page(take().close())
     assert "holds no measurements" in page.text
@@ -119,7 +145,8 @@ def test_a_lock_in_run_with_no_level_and_no_samples(take):
     for k in range(100):
         made.update(k / 5, setpoint=np.sin(k), level=np.nan)
     page = Page(made.close())
-    assert "Time in lock 100 %" in page.text
+    assert "Time in lock 100 % locked from the start" in page.text
+    assert "lock-in X at ω (A)" in page.figures[0]
     assert "Signal in lock – not measured Signal lost to dither 20 mA" in page.text
     assert "nan" not in page.text.split("Settings")[0].lower()
 
