@@ -15,7 +15,7 @@ from lockfeed.controller.settings.schema import MAX_AXES, RigSettings
 from lockfeed.controller.settings.validation import Location, key_name
 from lockfeed.gui.catalogue import Catalogue
 from lockfeed.gui.panels.fields import Field, Pick
-from lockfeed.gui.panels.form import TableForm, find_problems, table_at, table_title
+from lockfeed.gui.panels.form import COMMAND_KEYS, TableForm, find_problems, table_at, table_title
 from lockfeed.gui.panels.instrument import KINDS, InstrumentForm, settings_class
 from lockfeed.gui.panels.schema import settings_of
 from lockfeed.gui.panels.widgets import Line, Scroller, button, card, column, holder, label, row, set_role
@@ -24,7 +24,6 @@ from lockfeed.gui.signals import Signal
 from lockfeed.gui.tasks import Task
 
 _OUTPUT_KEYS, _INPUT_KEYS = {"output"}, {"input", "reference", "hold_input", "level_input"}
-_COMMANDS = {"outputs", "readback", "inputs"}
 _LISTS = ("instruments", "axes")
 
 
@@ -165,7 +164,7 @@ class EditorPage(QWidget):
         """Drop the keys that another driver does not know, and the commands of another instrument."""
         table = table_at(self.file.table(), location)
         if value != table.get(key):
-            known = settings_class({**table, key: value}.get("driver")).model_fields.keys() - _COMMANDS
+            known = settings_class({**table, key: value}.get("driver")).model_fields.keys() - COMMAND_KEYS
             self._rewire = True
             foreign: dict[Location, object] = {(*location, old): None for old in table if old not in known}
             self._restructure({**foreign, (*location, key): value})

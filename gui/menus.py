@@ -2,7 +2,7 @@
 
 from PyQt6.QtCore import QObject, Qt
 from PyQt6.QtGui import QAction, QActionGroup, QKeySequence
-from PyQt6.QtWidgets import QMainWindow, QMenu
+from PyQt6.QtWidgets import QApplication, QMainWindow, QMenu
 
 from lockfeed.gui.preferences import Preferences
 from lockfeed.gui.signals import Signal
@@ -33,6 +33,8 @@ class Menus(QObject):
         self.stop = self._add(rig, "&Stop and park", "F12", "Ctrl+.")
         self.stop.setShortcutContext(Qt.ShortcutContext.ApplicationShortcut)
         window.addAction(self.stop)
+        if isinstance(app := QApplication.instance(), QApplication):
+            app.focusChanged.connect(self._reach_into_modal)
         self.themes = {choice: self._add(view, f"{choice.capitalize()} theme") for choice in CHOICES}
         group = QActionGroup(self)
         for choice, action in self.themes.items():
@@ -49,6 +51,11 @@ class Menus(QObject):
         action.setShortcuts([QKeySequence(key) for key in keys])
         menu.addAction(action)
         return action
+
+    def _reach_into_modal(self) -> None:
+        """A file dialog's own questions are modal, which would block Stop's keys."""
+        if modal := QApplication.activeModalWidget():
+            modal.addAction(self.stop)
 
     def _set_theme(self, choice: str) -> None:
         self._preferences.set("theme", choice)

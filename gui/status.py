@@ -46,7 +46,7 @@ def sentence(text: str) -> str:
 def describe(link: Link) -> Status:
     snapshot = link.snapshot
     if link.error:
-        return Status("ERROR", "bad", f"The loop is not running. {sentence(link.error.problem)}")
+        return Status("ERROR", "bad", f"The loop is not running: {link.error.problem}")
     if link.phase in _PHASES:
         return _PHASES[link.phase]
     if not snapshot:

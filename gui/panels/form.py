@@ -17,9 +17,10 @@ from lockfeed.gui.panels.widgets import button, column, label, row, set_role, to
 from lockfeed.gui.signals import Signal
 from lockfeed.gui.status import sentence
 
+COMMAND_KEYS = {"outputs", "readback", "inputs"}
 #: Shown from the start, as are the keys that are required or in the file. The rest wait behind "More".
 _EVERYDAY = {
-    "instruments": ("driver", "preset", "outputs", "readback", "inputs", "device"),
+    "instruments": ("driver", "preset", "device", *COMMAND_KEYS),
     "axes": ("unit", "start", "max_slew", "park"),
     "detector": ("unit",),
     "loop": ("goal", "sample_rate", "frequency", "adaptive"),
@@ -81,7 +82,8 @@ class TableForm(QWidget):
         self.header = row(label(title, "heading"), None, self.more)
         self.body = column(self.header, self._grid, self.notes[""], gap=4)
         self.setLayout(self.body)
-        everyday = {*_EVERYDAY.get(str(location[0]), ()), *table}
+        supplied = COMMAND_KEYS if "preset" in table else set()
+        everyday = set(_EVERYDAY.get(str(location[0]), ())) - supplied | set(table)
         for setting in settings:
             field = Pick(setting, ()) if setting.key in picked else make_field(setting)
             field.present(table.get(setting.key))

@@ -61,9 +61,10 @@ class NoisePlots(QTabWidget):
 
     def _name_dithers(self, dither_hz: Mapping[str, float]) -> list[float]:
         """Write the heading. Returns the frequencies to mark."""
-        if not self._info:
-            return []
         shown = [dither_hz[name] for name in self._names]
+        if not (self._info and min(shown) > 0):  # unknown until the rig has connected
+            self.spectrum.name("Detector noise per √Hz")
+            return []
         words = [show_number(hz, "Hz", 3) for hz in shown]
         if self._info.mode == "lockin":  # its readings are demodulated, which puts the dither at 0 Hz
             self.spectrum.name(f"Noise per √Hz of the readings, with a {words[0]} dither")
@@ -71,7 +72,7 @@ class NoisePlots(QTabWidget):
         names = self._names if len(self._info.axes) > 1 else ["dither"]
         keys = zip(names, words, AXIS_COLOURS, strict=False)
         self.spectrum.name("Detector noise per √Hz", {f"{name} at {hz}": ("╌", c) for name, hz, c in keys})
-        return [hz for hz in shown if hz > 0]
+        return shown
 
     def draw_spectrum(self, spectrum: Spectrum, dither_hz: Mapping[str, float]) -> None:
         """`dither_hz` has each axis's frequency in the samples behind the spectrum."""

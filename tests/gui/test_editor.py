@@ -1,7 +1,8 @@
 """The first minute: the start page and the rig form."""
 
 import pytest
-from PyQt6.QtWidgets import QMenu, QSplitter
+from PyQt6.QtCore import Qt
+from PyQt6.QtWidgets import QMenu, QMessageBox, QSplitter
 
 from lockfeed.controller.instruments.registry import driver_names
 from lockfeed.controller.settings.rigfile import RigFile
@@ -67,6 +68,9 @@ def test_a_change_of_driver_brings_its_keys_and_channels(user, window):
     window.menus.new.trigger()
     page = window.page
     user.type(page.field((*BENCH, "address")).editors[0], "COM3")
+    user.pick(page.field((*BENCH, "preset")).editors[0], "keithley2400")
+    user.until(lambda: page.field(("detector", "input")).value() == "bench.current")
+    assert page.field((*BENCH, "outputs")).isHidden()  # the preset has the commands
     user.pick(page.field((*BENCH, "driver")).editors[0], "sr830")
     user.until(lambda: page.field(("axes", 0, "output")).value() == "bench.aux_out1")
     assert page.file.table()["instruments"]["bench"] == {"driver": "sr830", "address": "COM3"}
@@ -147,6 +151,19 @@ def test_a_file_that_cannot_be_read_leaves_the_page_as_it_is(window, tmp_path):
         open_file(tmp_path / name)
         assert words in window.notice.headline.text() + window.notice.detail.text()
         assert window.page is page
+
+
+def test_the_stop_key_works_under_a_modal_question(user, window, qtbot):
+    stops = []
+    window.menus.stop.triggered.connect(stops.append)
+    window.menus.stop.setEnabled(True)
+    box = QMessageBox(QMessageBox.Icon.Warning, "", "Replace it?", parent=window)
+    box.show()
+    user.until(box.isActiveWindow)
+    assert box.isModal()
+    qtbot.keyClick(box, Qt.Key.Key_F12)
+    box.close()
+    assert len(stops) == 1
 
 
 def test_theme_and_size_are_remembered(window, preferences, qtbot):
