@@ -77,6 +77,8 @@ class Link(QObject):
         def answered(reply: Reply) -> None:
             if reply.error:
                 self._fail(reply.error)
+            elif reply.dropped and command == "record":  # Hold or Stop ended the sweep that it waited for
+                self.failed.emit(LockfeedError("The recording did not start", "Press Record again."))
             elif then and not reply.dropped:
                 then(reply.value)
 

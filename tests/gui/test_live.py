@@ -261,6 +261,13 @@ def test_hold_and_stop_overtake_a_sweep_and_a_dead_loop_is_an_error(user, window
     assert bench.writes == pytest.approx([5] * len(bench.writes), abs=0.5)
     assert "acquiring" not in page.log.toPlainText()
 
+    user.click(page.sweep)
+    user.sees("SWEEPING")
+    user.click(page.record)
+    user.name_file(bench.path.with_name("run.sqlite"))
+    user.click(page.hold)
+    user.until(lambda: page.notice.headline.text() == "The recording did not start")
+
     page.settings.apply({slew: 100}, print)
     user.until(lambda: window.modified)
     user.click(page.resume)
