@@ -119,4 +119,4 @@ def _new_law(lock: Record) -> None:
     lock.paper.slot = dither.slot % lock.paper.cycle
     dither.scale, dither.unsettled = 1.0, dither.settle + 1
     dither.epoch += 1
-    lock.climb.probe = 0
+    lock.climb.probe = lock.pace.returning = 0
