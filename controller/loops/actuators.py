@@ -141,16 +141,15 @@ class Actuators:
         axis, (low, high) = self._axes[index], self.reachable_limits(self._axes)[index]
         # Sources come up at zero, and a ramp from there asks for less than the limits allow. A value
         # further out may be a read-back in other units, and a ramp from it could break the actuator.
-        from_zero = not self.is_outside(index, found, _AT_EDGE, 0.0)
-        may_ramp = axis.ramp_in == "always" or (axis.ramp_in == "auto" and from_zero)
-        if axis.max_slew and may_ramp and self.is_outside(index, found):
+        needed = "always" if self.is_outside(index, found, _AT_EDGE, 0.0) else "from-zero"
+        if axis.max_slew and axis.ramp_in in (needed, "always") and self.is_outside(index, found):
             return found
         if axis.max_slew is None or not self.is_outside(index, found, _READBACK_TOLERANCE):
             return min(max(found, low), high)
         raise SettingsError(
             f"axes[{index + 1}]: {self.channels[index]} reads back {found:g}, outside limits = "
             f"[{axis.limits[0]:g}, {axis.limits[1]:g}], and a jump into them would break max_slew",
-            'If it is really there, move it inside by hand, or set ramp_in = "always" on the axis.',
+            f'If it is really there, move it inside by hand, or set ramp_in = "{needed}" on the axis.',
         )
 
     def astray(self) -> dict[int, float]:

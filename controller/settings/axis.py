@@ -55,8 +55,8 @@ class AxisSettings(Section):
     park: Annotated[float | Literal["hold"], _in_axis_unit("hold")] = Field(
         "hold", description='Where to leave the output; "hold" stays at the setpoint with the dither off'
     )
-    ramp_in: Annotated[Literal["auto", "always", "never"], AnyCase] = Field(
-        "auto", description='When to ramp from outside the limits; "auto" does from between them and zero'
+    ramp_in: Annotated[Literal["never", "from-zero", "always"], AnyCase] = Field(
+        "never", description="Whether a ramp may begin outside the limits, where the output is found"
     )
     frequency: Annotated[Hertz, Field(gt=0)] | None = Field(
         None, description="This axis's own dither frequency; give it for every axis or for none"

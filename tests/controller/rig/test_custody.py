@@ -31,7 +31,7 @@ def test_an_output_that_cannot_be_parked_does_not_make_another_jump(make_box):
     axis = {"amplitude": 0.1, "max_slew": 100, "park": 8}
     settings = {
         "axes": [
-            {"name": "a", "output": "first.out", "limits": [2, 10], "ramp_in": "never", **axis},
+            {"name": "a", "output": "first.out", "limits": [2, 10], **axis},
             {"name": "b", "output": "second.out", "limits": [0, 10], **axis},
         ],
         "detector": {"input": "first.in"},

@@ -49,10 +49,10 @@ def test_an_unreadable_output_needs_a_start_and_the_user_is_told(make_box, make_
 @pytest.mark.parametrize(
     ("at", "limits", "ramp_in"),
     [
-        (0, [3, 8], None),
-        (-0.002, [3, 8], None),
-        (2, [3, 8], None),
-        (0, [-8, -3], None),
+        (0, [3, 8], "from-zero"),
+        (-0.002, [3, 8], "from-zero"),
+        (2, [3, 8], "from-zero"),
+        (0, [-8, -3], "from-zero"),
         (12, [3, 8], "Always"),
         (-4, [3, 8], "always"),
     ],
@@ -69,10 +69,12 @@ def test_an_output_outside_the_limits_is_ramped_straight_in(make_box, make_rig, 
     assert -min(np.diff(beyond)) == pytest.approx(0.9 * 100 / 500)
 
 
-@pytest.mark.parametrize(("at", "ramp_in"), [(12, None), (-4, None), (0, "never")])
-def test_no_ramp_begins_at_a_value_that_could_do_harm(make_box, make_rig, at, ramp_in):
+@pytest.mark.parametrize(
+    ("at", "ramp_in", "needed"), [(12, "from-zero", "always"), (-4, None, "always"), (0, None, "from-zero")]
+)
+def test_no_ramp_begins_outside_the_limits_without_leave(make_box, make_rig, at, ramp_in, needed):
     box = make_box(at=at)
-    with pytest.raises(SettingsError, match='ramp_in = "always"'):
+    with pytest.raises(SettingsError, match=f'ramp_in = "{needed}"'):
         make_rig(box, limits=[3, 8], park=None, ramp_in=ramp_in).start()
     assert not box.written
 
@@ -90,7 +92,7 @@ def test_a_source_that_restarts_at_zero_below_its_limits_relocks(box, make_rig, 
     def power_cut():
         box.value, box.log, box.dead = 0.0, [(box.clock.now_s(), 0.0)], lambda t: t < 2
 
-    rig = make_rig(box, limits=[3, 8], park=4)
+    rig = make_rig(box, limits=[3, 8], park=4, ramp_in="from-zero")
     at_times(rig, {1: power_cut})
     assert rig.run(5).state == "locked"
     box.assert_safe()
