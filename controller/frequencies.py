@@ -67,11 +67,16 @@ def plan_dither(
             raise SettingsError(
                 f"A dither with a period of {cycle / count:g} samples is faster than the slew limit"
                 + (f" of axis {axis + 1} of {len(slew)}" if len(slew) > 1 else ""),
-                f"Use a period of {math.ceil(math.pi / math.asin(allowed / 2)) + 1} samples or more (a lower "
+                f"Use a period of {slowed_period(allowed)} samples or more (a lower "
                 "frequency), a smaller amplitude, or a higher slew limit.",
             )
     frame = cycle if method == "newton" else cycle * math.ceil(SHORTEST_FRAME / cycle)
     return DitherPlan(counts, cycle, frame, frame * max(1, math.ceil(least / frame)))
+
+
+def slowed_period(step: float) -> int:
+    """A period whose `dither_step` is just under `step`, which is at most 2."""
+    return math.ceil(math.pi / math.asin(step / 2)) + 1
 
 
 def dither_step(period: float) -> float:

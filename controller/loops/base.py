@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from lockfeed.controller.engine import Engine, EngineConfig
 from lockfeed.controller.errors import OverloadError, ReadingError, SettingsError
-from lockfeed.controller.frequencies import MAX_PERIOD, dither_step
+from lockfeed.controller.frequencies import MAX_PERIOD, dither_step, slowed_period
 from lockfeed.controller.loops.actuators import SLEW_SHARE, Actuators
 from lockfeed.controller.loops.bench import Bench
 from lockfeed.controller.loops.holds import Holds
@@ -33,7 +33,7 @@ def _check_slew(config: EngineConfig, settings: RigSettings, rate_hz: float) -> 
     for axis, amplitude, period in zip(settings.axes, config.amplitude, periods, strict=True):
         allowed = SLEW_SHARE * (axis.max_slew or math.inf) / rate_hz / amplitude
         if dither_step(period) >= allowed:
-            fitting = math.ceil(math.pi / math.asin(allowed / 2)) + 1
+            fitting = slowed_period(allowed)
             named_hz = rate_hz / (period if axis.frequency else max(periods))
             raise SettingsError(
                 f"a dither of {amplitude:g} at {rate_hz / period:.4g} Hz is too fast for max_slew = "
