@@ -54,11 +54,8 @@ class RecordingWindow(QWidget):
         self.setObjectName("recording")
         self.setWindowTitle(f"{run.path.name} – lockfeed")
         self.run, self._preferences, self._files = run, preferences, Files(self, preferences)
-        self.timelines, self.noise, self.chooser = (
-            Timelines(math.inf, live=False),
-            NoisePlots(),
-            AxisChooser(),
-        )
+        self.timelines = Timelines(math.inf, live=False)
+        self.noise, self.chooser = NoisePlots(), AxisChooser()
         self.notice, self.log, self.summary = Notice(), EventLog(), Line("muted")
         self.findings: Findings | None = None
         self._span_s, self._logged_s, self._examined_s = (0.0, 0.0), -math.inf, -math.inf

@@ -1,7 +1,7 @@
 """The page that writes a rig file: forms on the left, and the file that they make on the right."""
 
 import itertools
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -183,24 +183,27 @@ class EditorPage(QWidget):
         tables = table_at(self.file.table(), ("instruments",))
         self.channels.run(partial(channel_units, tables, self._folder), self._offer_channels)
 
+    def _channel_fields(self) -> Iterator[tuple[Location, Pick]]:
+        for table, form in self.forms.items():
+            for key, field in form.fields.items():
+                if (
+                    table[0] != "instruments"
+                    and key in _OUTPUT_KEYS | _INPUT_KEYS
+                    and isinstance(field, Pick)
+                ):
+                    yield (*table, key), field
+
     def _offer_channels(self, found: tuple[dict[str, str], dict[str, str]], fresh: bool = True) -> None:
         self._outputs, self._inputs = found
         rewire = fresh and self._rewire and not self.channels.busy and any(found)
-        for location, form in self.forms.items():
-            for key, field in form.fields.items():
-                if (
-                    isinstance(field, Pick)
-                    and location[0] != "instruments"
-                    and key in _OUTPUT_KEYS | _INPUT_KEYS
-                ):
-                    channels = list(self._outputs if key in _OUTPUT_KEYS else self._inputs)
-                    # After a change of driver, the old channel is gone: take the likeliest of the new.
-                    if rewire and field.setting.required and channels and field.value() not in channels:
-                        field.present(
-                            likeliest := next((c for c in channels if c.endswith(".signal")), channels[0])
-                        )
-                        self._edit({(*location, key): likeliest})
-                    field.offer(channels)
+        for location, field in self._channel_fields():
+            channels = list(self._outputs if location[-1] in _OUTPUT_KEYS else self._inputs)
+            # After a change of driver, the old channel is gone: take the likeliest of the new.
+            if rewire and field.setting.required and channels and field.value() not in channels:
+                likeliest = next((name for name in channels if name.endswith(".signal")), channels[0])
+                field.present(likeliest)
+                self._edit({location: likeliest})
+            field.offer(channels)
         self._rewire &= not rewire
         self._review()
 

@@ -57,7 +57,7 @@ class LivePage(QWidget):
         link.happened.connect(self._log)
         link.failed.connect(self._complain)
         link.recovered.connect(self.notice.hide)
-        link.ended.connect(lambda: link.error or self.notice.hide())
+        link.ended.connect(lambda: None if link.error else self.notice.hide())
         self.charts.chosen.connect(self._lock_on)
         self.timer = QTimer(self)
         self.timer.setTimerType(Qt.TimerType.PreciseTimer)

@@ -33,7 +33,8 @@ class Menus(QObject):
         self.stop = self._add(rig, "&Stop and park", "F12", "Ctrl+.")
         self.stop.setShortcutContext(Qt.ShortcutContext.ApplicationShortcut)
         window.addAction(self.stop)
-        if isinstance(app := QApplication.instance(), QApplication):
+        app: object = QApplication.instance()
+        if isinstance(app, QApplication):
             app.focusChanged.connect(self._reach_into_modal)
         self.themes = {choice: self._add(view, f"{choice.capitalize()} theme") for choice in CHOICES}
         group = QActionGroup(self)

@@ -45,7 +45,7 @@ class Saver(QObject):
 
     def offer(self, then: Step) -> None:
         if self.modified:
-            answers = {"Save": partial(self.save, then), "Discard": then}
+            answers: dict[str, Step] = {"Save": partial(self.save, then), "Discard": then}
             ask(self._window, "The rig has changes that are not saved.", answers)
         else:
             then()

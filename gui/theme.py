@@ -4,8 +4,8 @@ from dataclasses import asdict, dataclass
 from pathlib import Path
 from string import Template
 
-from PyQt6.QtCore import Qt
-from PyQt6.QtGui import QColor, QPalette
+from PyQt6.QtCore import QPointF, Qt
+from PyQt6.QtGui import QColor, QIcon, QPainter, QPalette, QPen, QPixmap, QPolygonF
 from PyQt6.QtWidgets import QApplication
 
 CHOICES = ("system", "light", "dark")
@@ -57,9 +57,23 @@ def apply_theme(choice: str) -> None:
     shades = _DARK if choice == "dark" or (choice != "light" and system_dark) else _LIGHT
     if not app.styleSheet():
         app.setStyle("Fusion")
+        app.setWindowIcon(_icon())
     app.setPalette(_palette(shades))
     sheet = Template(Path(__file__).with_name("style.css").read_text(encoding="utf-8"))
     app.setStyleSheet(sheet.substitute(asdict(shades)))
+
+
+def _icon() -> QIcon:
+    """A peak, by which to find the window on a crowded task bar."""
+    picture = QPixmap(128, 128)
+    picture.fill(QColor(TONE_COLOURS["busy"]))
+    with QPainter(picture) as painter:
+        painter.setRenderHint(QPainter.RenderHint.Antialiasing)
+        painter.setPen(QPen(QColor("white"), 12))
+        painter.drawPolyline(
+            QPolygonF(QPointF(64 + x, 108 - 84 / (1 + (x / 16) ** 2)) for x in range(-64, 65))
+        )
+    return QIcon(picture)
 
 
 def _palette(shades: _Shades) -> QPalette:

@@ -1,4 +1,4 @@
-"""The loop's health, in the status bar."""
+"""The loop's health, in the window's bottom line."""
 
 from collections.abc import Sequence
 from pathlib import Path

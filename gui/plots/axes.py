@@ -70,7 +70,8 @@ class UnitAxis(pg.AxisItem):  # type: ignore[misc]
             self.update()
 
     def set_unit(self, unit: str) -> None:
-        self.unit, self.picture = unit.replace("^2", "²").replace("1/", "/", unit.startswith("1/")), None
+        shown = unit[1:] if unit.startswith("1/") else unit  # "140 /V", and not "140 1/V"
+        self.unit, self.picture = shown.replace("^2", "²"), None
         self.update()
 
     def boundingRect(self) -> QRectF:

@@ -184,9 +184,8 @@ class ResponsePlot(Plot):
         known = math.isfinite(x) and math.isfinite(level)
         self.point.setData(pos=[(x, level)] if known else [])
         self.trail.setData([], [])
-        offset = (
-            amplitude * _PARABOLA[: 0 if snapshot.state in (LockState.LOST, LockState.SEARCHING) else None]
-        )
+        blind = snapshot.state in (LockState.LOST, LockState.SEARCHING)
+        offset = np.empty(0) if blind else amplitude * _PARABOLA
         self.parabola.setData(
             x + offset, level + slope * offset + curvature / 2 * offset**2, connect="finite"
         )

@@ -91,9 +91,8 @@ class Timelines(QFrame):
         """Scrolling moves the data under a still axis of that length: far cheaper than the reverse."""
         self.range_s, self._origin_s = (start_s, stop_s), stop_s if scrolling_s else 0.0
         self.rows[-1].x_axis.relative = bool(scrolling_s)
-        if (
-            shown := (-scrolling_s, 0.0) if scrolling_s else self.range_s
-        ) != self._shown or self.span_s is None:
+        shown = (-scrolling_s, 0.0) if scrolling_s else self.range_s
+        if shown != self._shown or self.span_s is None:
             self._shown = shown
             for plot in self.rows:
                 plot.view.setXRange(*shown, padding=0)
