@@ -11,6 +11,7 @@ from lockfeed.gui.signals import Signal
 
 LONGEST_LABEL = 11
 _MOST_DIGITS = 5
+_CLOCK_ROOM = 1.4  # "2 d 1:00:00" is that much longer than other labels
 _TIME_STEPS_S = (1, 2, 5, 10, 15, 30, 60, 120, 300, 600, 900, 1800, 3600, 7200, 10800, 21600, 43200, 86400)
 _SUPERSCRIPTS = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
 
@@ -122,6 +123,7 @@ class TimeAxis(UnitAxis):
     relative = False
 
     def _step(self, least: float) -> float:
+        least *= 1 if self.relative else _CLOCK_ROOM
         whole = (step for step in _TIME_STEPS_S if step >= least)
         return _round_step(least) if least < 1 else next(whole, 86400 * _round_step(least / 86400))
 

@@ -32,7 +32,7 @@ def steady(shown: Range, data: Range) -> Range:
     """The range to show: the present one while the data fills it well, so that an axis stays readable."""
     low, high = data
     span = max(high - low, 1e-12 * abs(high)) if high > low else 0.1 * abs(high) or 1.0
-    if shown[0] <= low and high <= shown[1] and shown[1] - shown[0] < 2.2 * span:
+    if shown[0] < low and high < shown[1] and shown[1] - shown[0] < 2.2 * span:
         return shown
     middle = low + (high - low) / 2
     return middle - (0.5 + _HEADROOM) * span, middle + (0.5 + _HEADROOM) * span

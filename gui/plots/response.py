@@ -173,7 +173,7 @@ class ResponsePlot(Plot):
         self.parabola.setData([], [])
 
     def _draw_fit(self, snapshot: Snapshot) -> list[float]:
-        """The operating point and its parabola. Returns the point's height."""
+        """The operating point and its parabola. Returns the heights that must be in view."""
         name, level = self._axes[0].name, snapshot.signal
         x, slope, curvature = snapshot.setpoint[name], snapshot.slope[name], snapshot.curvature[name]
         amplitude = snapshot.amplitude[name]
@@ -186,10 +186,9 @@ class ResponsePlot(Plot):
         self.trail.setData([], [])
         blind = snapshot.state in (LockState.LOST, LockState.SEARCHING)
         offset = np.empty(0) if blind else amplitude * _PARABOLA
-        self.parabola.setData(
-            x + offset, level + slope * offset + curvature / 2 * offset**2, connect="finite"
-        )
-        return [level]
+        heights = level + slope * offset + curvature / 2 * offset**2
+        self.parabola.setData(x + offset, heights, connect="finite")
+        return [level] if self._levels else [level, *heights]
 
     def scene_point(self, target: Target) -> QPointF:
         point: QPointF = self.view.mapViewToScene(QPointF(*self._place(target)))

@@ -64,7 +64,7 @@ def test_axis_labels_are_short_distinct_and_carry_the_unit(qapp):
     assert axis.note == "in 10⁻³⁰ A/Hz²"
     assert labels(axis, "1/V", -2.1, -0.1) == ["-2 /V", "-1 /V"]
     assert labels(axis, "", 0.05, 3.9) == ["1", "2", "3"]  # steps of two would leave one label
-    assert labels(TimeAxis("bottom"), "", 3500, 3900) == ["1:00:00", "1:02:00", "1:04:00"]
+    assert labels(TimeAxis("bottom"), "", 3590, 3880) == ["1:00:00", "1:02:00", "1:04:00"]
     assert labels(TimeAxis("bottom"), "", 3599.4, 3600.6) == ["0:59:59.5", "1:00:00.0", "1:00:00.5"]
 
 
@@ -81,3 +81,4 @@ def test_a_range_holds_still_until_the_data_leaves_it():
     assert steady(shown, (4.1, 6.1)) == shown
     assert steady(shown, (4.9, 5.1))[1] < 5.2
     assert steady((0, 1), (3.0, 3.0))[0] < 3
+    assert steady((0, 1), (0.0, 0.0))[0] < 0  # or the data would lie on the frame
