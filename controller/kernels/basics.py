@@ -2,9 +2,9 @@
 
 import math
 
-from lockfeed.controller.engine_config import MAX_AXES
 from lockfeed.controller.kernels.jit import hot_part, part
 from lockfeed.controller.kernels.layout import RECORD_WORDS, Pointer, Record, Vector, beyond
+from lockfeed.controller.lock.engine_config import MAX_AXES
 
 CLEAR = 4.5  # standard deviations that noise alone reaches about once in 10⁵ frames
 LIKELY = 3.5  # enough to confirm what was already expected

@@ -9,7 +9,6 @@ import math
 import numpy as np
 from numpy.typing import NDArray
 
-from lockfeed.controller.engine_config import MAX_AXES
 from lockfeed.controller.kernels.basics import buffer
 from lockfeed.controller.kernels.demodulate import SPIKE
 from lockfeed.controller.kernels.dither import advance, empty_window
@@ -26,6 +25,7 @@ from lockfeed.controller.kernels.layout import (
     Vector,
     view,
 )
+from lockfeed.controller.lock.engine_config import MAX_AXES
 
 ROW = 512  # least samples in a row of whole frames: long enough for vector instructions to pay
 _EPOCH, _SCALE, _SETTLED = range(MAX_AXES, MAX_AXES + 3)  # a ticket is the centre, then these

@@ -7,8 +7,8 @@ import numpy as np
 from numba.extending import intrinsic, models, register_model
 from numpy.typing import NDArray
 
-from lockfeed.controller.engine_config import METHODS, SOURCES
 from lockfeed.controller.kernels.records import LOCK
+from lockfeed.controller.lock.engine_config import METHODS, SOURCES
 
 Memory: TypeAlias = NDArray[np.float64]
 Vector: TypeAlias = NDArray[np.float64]

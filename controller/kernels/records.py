@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from lockfeed.controller.engine_config import MAX_AXES, MAX_STARTS
+from lockfeed.controller.lock.engine_config import MAX_AXES, MAX_STARTS
 
 PAIRS = MAX_AXES * (MAX_AXES + 1) // 2
 TONES = MAX_AXES * (MAX_AXES + 1)

@@ -9,9 +9,9 @@ from typing import ClassVar
 import numpy as np
 from numpy.typing import NDArray
 
-from lockfeed.controller.engine import Engine, EngineConfig
 from lockfeed.controller.errors import OverloadError, ReadingError, SettingsError
-from lockfeed.controller.frequencies import MAX_PERIOD, dither_step, slowed_period
+from lockfeed.controller.lock.engine import Engine, EngineConfig
+from lockfeed.controller.lock.frequencies import MAX_PERIOD, dither_step, slowed_period
 from lockfeed.controller.loops.actuators import SLEW_SHARE, Actuators
 from lockfeed.controller.loops.bench import Bench
 from lockfeed.controller.loops.holds import Holds

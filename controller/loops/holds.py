@@ -1,6 +1,6 @@
 """The reasons for holding the setpoint: a command, a fault, a threshold or a dead reference."""
 
-from lockfeed.controller.engine import Engine
+from lockfeed.controller.lock.engine import Engine
 from lockfeed.controller.loops.journal import Journal
 from lockfeed.controller.settings.schema import DetectorSettings
 

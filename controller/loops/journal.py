@@ -7,9 +7,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from lockfeed.controller.clock import Clock
-from lockfeed.controller.engine import Engine
 from lockfeed.controller.errors import OverloadError, ReadingError
 from lockfeed.controller.feed import Feed
+from lockfeed.controller.lock.engine import Engine
 from lockfeed.controller.states import LockState
 from lockfeed.controller.telemetry import Event, EventKind, Samples, Update
 

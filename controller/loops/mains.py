@@ -1,6 +1,6 @@
 """Keeps the dither off the mains, whose hum would pass for slope or curvature."""
 
-from lockfeed.controller.frequencies import DitherPlan
+from lockfeed.controller.lock.frequencies import DitherPlan
 
 _LINES_HZ = (50.0, 60.0, 100.0, 120.0, 150.0, 180.0)
 # The distance to keep, as a share of the slowest dither frequency.

@@ -11,8 +11,8 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import NDArray
 
-from lockfeed.controller.engine import Engine
 from lockfeed.controller.errors import ReadingError
+from lockfeed.controller.lock.engine import Engine
 from lockfeed.controller.loops.base import POLL_S, Loop, Station
 from lockfeed.controller.loops.wiring import Wiring
 

@@ -1,7 +1,7 @@
 """Turns a rig's settings into the engine's."""
 
-from lockfeed.controller.engine import EngineConfig
 from lockfeed.controller.errors import SettingsError
+from lockfeed.controller.lock.engine import EngineConfig
 from lockfeed.controller.loops.base import Loop
 from lockfeed.controller.settings.schema import RigSettings
 

@@ -5,9 +5,9 @@ import math
 from collections.abc import Callable, Iterable
 from typing import Any
 
-from lockfeed.controller.engine import Engine
 from lockfeed.controller.errors import InstrumentError, LockfeedError, SettingsError
 from lockfeed.controller.instruments.base import Instrument
+from lockfeed.controller.lock.engine import Engine
 from lockfeed.controller.loops.base import Loop
 from lockfeed.controller.states import LockState
 

@@ -5,9 +5,9 @@ import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 
-from lockfeed.controller.engine import Engine, EngineConfig
 from lockfeed.controller.errors import InstrumentError, LockfeedError
 from lockfeed.controller.feed import Feed
+from lockfeed.controller.lock.engine import Engine, EngineConfig
 from lockfeed.controller.loops.actuators import Actuators
 from lockfeed.controller.loops.base import Station
 from lockfeed.controller.loops.bench import Bench

@@ -10,7 +10,7 @@ import numpy as np
 from lockfeed.controller.analysis.noise import Spectrum, noise_spectrum
 from lockfeed.controller.analysis.tuning import Tone, Top, clear_tones, delay_of, fit_top, measure_tone
 from lockfeed.controller.errors import NotLockedError, SettingsError
-from lockfeed.controller.frequencies import AUTO_PERIOD
+from lockfeed.controller.lock.frequencies import AUTO_PERIOD
 from lockfeed.controller.loops.actuators import SLEW_SHARE
 from lockfeed.controller.loops.base import Loop
 from lockfeed.controller.loops.mains import clear_of_mains

@@ -10,7 +10,7 @@ from functools import partial
 import numpy as np
 from numpy.random import Generator
 
-from lockfeed.controller.engine import EngineConfig
+from lockfeed.controller.lock.engine import EngineConfig
 from lockfeed.sim.plants.physics import Array
 from lockfeed.sim.studies.bandits import PRICES, bootstrap_thompson, epsilon_first
 from lockfeed.sim.studies.closed_loop import ClosedLoop, Experiment

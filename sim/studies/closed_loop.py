@@ -6,9 +6,9 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.random import Generator
 
-from lockfeed.controller.engine import Engine, EngineConfig
 from lockfeed.controller.kernels.jit import kernel
 from lockfeed.controller.kernels.samples import ask, setpoint, tell, tell_law
+from lockfeed.controller.lock.engine import Engine, EngineConfig
 from lockfeed.sim.plants.physics import Array, best_price, purchase_probability
 
 VERTEX = 5.0

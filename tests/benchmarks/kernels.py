@@ -9,7 +9,7 @@ import time
 import numpy as np
 
 from lockfeed.controller import Seeker
-from lockfeed.controller.engine import Engine, EngineConfig
+from lockfeed.controller.lock.engine import Engine, EngineConfig
 
 STREAM_SAMPLES = 2_000_000
 BLOCK = 10_000  # 100 updates a second at 1 MS/s

@@ -7,7 +7,7 @@ import time
 
 import numpy as np
 
-from lockfeed.controller.engine import EngineConfig
+from lockfeed.controller.lock.engine import EngineConfig
 from lockfeed.sim.studies.closed_loop import ClosedLoop, Experiment
 
 # Each takes a few milliseconds, so that a busy machine interrupts neither more than the other.

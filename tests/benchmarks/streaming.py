@@ -8,8 +8,8 @@ import numpy as np
 import psutil
 
 from lockfeed.controller import Rig
-from lockfeed.controller.engine import Engine, EngineConfig
 from lockfeed.controller.kernels.guard import Guard
+from lockfeed.controller.lock.engine import Engine, EngineConfig
 from lockfeed.sim import demo_rig
 from lockfeed.sim.daq import SimDaq
 from lockfeed.sim.instrument import SimSettings

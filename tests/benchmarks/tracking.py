@@ -13,9 +13,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lockfeed.controller.engine import Engine, EngineConfig
 from lockfeed.controller.kernels.jit import kernel, part
 from lockfeed.controller.kernels.samples import ask, setpoint, tell_law
+from lockfeed.controller.lock.engine import Engine, EngineConfig
 
 SAMPLES = 12_000
 SEEDS = 8

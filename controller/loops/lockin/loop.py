@@ -14,9 +14,9 @@ from typing import Any, cast
 import numpy as np
 from numpy.typing import NDArray
 
-from lockfeed.controller.engine import Engine, EngineConfig
 from lockfeed.controller.errors import OverloadError, ReadingError
 from lockfeed.controller.instruments.lockin import SIGNAL, LockIn
+from lockfeed.controller.lock.engine import Engine, EngineConfig
 from lockfeed.controller.loops.actuators import SLEW_SHARE
 from lockfeed.controller.loops.base import POLL_S, Loop, Station
 from lockfeed.controller.loops.lockin.meter import Meter

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from lockfeed.controller import DivergenceError, Seeker
-from lockfeed.controller.engine import Engine, EngineConfig
+from lockfeed.controller.lock.engine import Engine, EngineConfig
 
 
 def parabola(x, t=0):

@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from lockfeed.controller.engine import Engine, EngineConfig
+from lockfeed.controller.lock.engine import Engine, EngineConfig
 
 NAN = math.nan
 

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from lockfeed.controller.engine_config import EngineConfig, Pair
 from lockfeed.controller.errors import SettingsError
+from lockfeed.controller.lock.engine_config import EngineConfig, Pair
 
 
 def first_config(start: object, **arguments: Any) -> EngineConfig:

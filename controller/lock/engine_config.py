@@ -6,7 +6,7 @@ from difflib import get_close_matches
 from numbers import Integral, Real
 
 from lockfeed.controller.errors import SettingsError
-from lockfeed.controller.frequencies import DitherPlan, plan_dither
+from lockfeed.controller.lock.frequencies import DitherPlan, plan_dither
 
 MAX_AXES = 8
 MAX_STARTS = 64

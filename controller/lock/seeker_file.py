@@ -15,9 +15,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from lockfeed.controller import lock_memory
-from lockfeed.controller.engine import Engine, EngineConfig
 from lockfeed.controller.errors import SettingsError
+from lockfeed.controller.lock import lock_memory
+from lockfeed.controller.lock.engine import Engine, EngineConfig
 from lockfeed.controller.states import LockState
 
 FORMAT = "lockfeed.seeker"

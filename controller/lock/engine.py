@@ -8,14 +8,14 @@ import numba
 import numpy as np
 from numpy.typing import NDArray
 
-from lockfeed.controller import lock_memory
-from lockfeed.controller.engine_config import EngineConfig
 from lockfeed.controller.errors import DivergenceError, SettingsError
-from lockfeed.controller.frequencies import dither_step
 from lockfeed.controller.kernels import blocks, commands, layout, records, report, samples
 from lockfeed.controller.kernels.jit import load
 from lockfeed.controller.kernels.layout import Memory
 from lockfeed.controller.kernels.status import STATES
+from lockfeed.controller.lock import lock_memory
+from lockfeed.controller.lock.engine_config import EngineConfig
+from lockfeed.controller.lock.frequencies import dither_step
 from lockfeed.controller.states import NOTICES, REASONS, LockState, Notice, Reason
 from lockfeed.controller.telemetry import Update
 

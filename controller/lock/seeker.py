@@ -11,10 +11,10 @@ from typing import Any, NamedTuple, Self, TypeAlias
 import numpy as np
 from numpy.typing import ArrayLike
 
-from lockfeed.controller import seeker_arguments, seeker_file
-from lockfeed.controller.engine import Engine
 from lockfeed.controller.errors import SettingsError
 from lockfeed.controller.files import write_whole
+from lockfeed.controller.lock import seeker_arguments, seeker_file
+from lockfeed.controller.lock.engine import Engine
 from lockfeed.controller.states import LockState
 
 PerAxis: TypeAlias = Any  # a float if `start` was a number, else an array

@@ -5,13 +5,13 @@ from typing import Any
 
 import numpy as np
 
-from lockfeed.controller.engine_config import METHODS, SOURCES, EngineConfig
-from lockfeed.controller.frequencies import DitherPlan, dither_step, tones
 from lockfeed.controller.kernels import layout, records
 from lockfeed.controller.kernels.blocks import ROW
 from lockfeed.controller.kernels.climb import NARROWEST
 from lockfeed.controller.kernels.layout import Memory
 from lockfeed.controller.kernels.pattern import LAST_LAP
+from lockfeed.controller.lock.engine_config import METHODS, SOURCES, EngineConfig
+from lockfeed.controller.lock.frequencies import DitherPlan, dither_step, tones
 from lockfeed.controller.states import LockState
 
 _DEFAULT_GAINS = {"auto": 1.0, "lif1": 0.1, "lif2": 0.1, "newton": 1.0}
