@@ -332,7 +332,8 @@ def test_an_example_can_be_disturbed(user, window):
         user.sees("LOCKED")
 
     user.click(page.disturb.noise.buttons["×10"])
-    user.until(lambda: np.std(page.link.traces.recent_signal()[1][-200:]) > 0.03)
+    recent = page.link.traces.recent_signal
+    user.until(lambda: len(signal := recent()[1][-200:]) == 200 and np.std(signal) > 0.03)
     user.click(page.disturb.noise.buttons["×1"])
     user.click(page.disturb.drift.buttons["++"])
     start = page.link.optimum[0]
