@@ -105,6 +105,7 @@ class DSP7270(SerialLockIn):
 
     `framing`, over TCP: "status" as on port 50000, "cr" as on port 50001, or "nul" as with `USBTERM 0`.
     `dac_routing`: a DAC obeys only after `CH n 6`, as on the 7230.
+    `input_commands`: whether `DCCOUPLE` and `FASTMODE` exist under those names.
     """
 
     model = "7270"
@@ -122,14 +123,21 @@ class DSP7270(SerialLockIn):
         *,
         framing: str = "status",
         dac_routing: bool = False,
+        input_commands: bool = True,
         **options: Any,
     ) -> None:
         self._framing, self._dac_routing = framing, dac_routing
+        self._unknown = () if input_commands else (self.coupling, *self.extras)
         super().__init__(plant, link, **options)
 
     def reset(self) -> None:
         super().reset()
         self._routes = [0 if self._dac_routing else _USER_LEVEL] * 4
+
+    def _dispatch(self, name: str, suffix: str, floating: bool, arguments: list[str]) -> str:
+        if name in self._unknown:
+            raise BadCommandError
+        return super()._dispatch(name, suffix, floating, arguments)
 
     def frame(self, replies: list[str]) -> bytes:
         if self.link == "serial":

@@ -42,6 +42,7 @@ def test_each_model_follows_a_drifting_peak_over_each_link(bench, model, serial)
         ("dsp7265", False, {"stray_nul": True, "dual_max_hz": 250e3}),
         ("dsp7265", False, {"echo": True, "prompt": True}),
         ("dsp7270", False, {"framing": "nul", "dac_routing": True}),
+        ("dsp7270", True, {"input_commands": False}),
         ("dsp7270", False, {"framing": "cr", "fir": False, "y_sign": 1}),
     ],
     ids=str,
