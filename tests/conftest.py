@@ -1,7 +1,13 @@
 import subprocess
 import sys
+import time
+from contextlib import suppress
 
 import pytest
+
+from lockfeed.drivers.transports.link import Link, NoReplyError
+from lockfeed.drivers.transports.serial_port import SerialPort
+from lockfeed.drivers.transports.visa_port import VisaPort
 
 
 @pytest.fixture
@@ -22,3 +28,18 @@ def spawn(tmp_path):
     for process in processes:
         with process:
             process.kill()
+
+
+@pytest.fixture(autouse=True)
+def true_silences(monkeypatch):
+    """Emulators freeze when this process does, so a timeout counts only once they have had their turns."""
+    wait = Link._wait
+
+    def wait_in_turns(link, deadline_s):
+        for _ in range(10 if link.streaming and isinstance(link._port, SerialPort | VisaPort) else 0):
+            with suppress(NoReplyError):
+                return wait(link, deadline_s)
+            time.sleep(0.001)
+        return wait(link, deadline_s)
+
+    monkeypatch.setattr(Link, "_wait", wait_in_turns)

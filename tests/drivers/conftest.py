@@ -1,14 +1,10 @@
 import sys
-import time
-from contextlib import ExitStack, suppress
+from contextlib import ExitStack
 
 import pytest
 
 from lockfeed.controller.clock import SimulatedClock
 from lockfeed.controller.instruments.registry import driver_class
-from lockfeed.drivers.transports.link import Link, NoReplyError
-from lockfeed.drivers.transports.serial_port import SerialPort
-from lockfeed.drivers.transports.visa_port import VisaPort
 from lockfeed.sim.emulators import emulate
 from lockfeed.sim.emulators.device import Device
 from lockfeed.sim.emulators.server import WireEmulator
@@ -77,18 +73,3 @@ def lab():
         yield (lab := Lab(stack))
     for script in lab.scripts:
         assert (script.unmatched, script.exchanges) == (b"", [])
-
-
-@pytest.fixture(autouse=True)
-def true_silences(monkeypatch):
-    """Emulators freeze when this process does, so a timeout counts only once they have had their turns."""
-    wait = Link._wait
-
-    def wait_in_turns(link, deadline_s):
-        for _ in range(10 if link.streaming and isinstance(link._port, SerialPort | VisaPort) else 0):
-            with suppress(NoReplyError):
-                return wait(link, deadline_s)
-            time.sleep(0.001)
-        return wait(link, deadline_s)
-
-    monkeypatch.setattr(Link, "_wait", wait_in_turns)
