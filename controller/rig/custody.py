@@ -121,8 +121,14 @@ class Custody:
                 break
         if self._actuators.moved:
             self._bench.left_at = self._actuators.position
-        pairs = zip(self._loop.station.settings.axes, self._actuators.sent, strict=True)
-        sent = ", ".join(f"{axis.name} = {x:.9g}" for axis, x in pairs if not math.isnan(x))
+        outputs = zip(
+            self._loop.station.settings.axes, self._actuators.channels, self._actuators.sent, strict=True
+        )
+        sent = ", ".join(
+            f"{axis.name} = {x:.9g} {axis.unit or channel.output.unit}".rstrip()
+            for axis, channel, x in outputs
+            if not math.isnan(x)
+        )
         if failures:
             self._journal.enter(LockState.HELD, "could not park")
             raise InstrumentError(

@@ -128,7 +128,7 @@ def test_a_recording_holds_the_whole_run_and_is_never_overwritten(make_box, make
     samples = run.samples()
     first = box.written.index(4.5) + 1
     assert samples["output.x"] == pytest.approx(box.written[first : first + final.samples], rel=1e-6)
-    assert run.events()["message"][-1] == "parked at x = 1"
+    assert run.events()["message"][-1] == "parked at x = 1 V"
     assert run.info.identities == {"box": "a box"}
 
     untouched = make_box()

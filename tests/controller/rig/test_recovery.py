@@ -66,7 +66,7 @@ def test_parking_outlasts_a_brief_outage(box, make_rig):
     rig = make_rig(box)
     with contextlib.suppress(InstrumentError):  # the outage may also catch the last sample
         rig.run(4)
-    assert (box.value, rig.snapshot.reason) == (1, "parked at x = 1")
+    assert (box.value, rig.snapshot.reason) == (1, "parked at x = 1 V")
     assert box.log[-1][0] > 4.5
 
 
