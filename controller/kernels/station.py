@@ -78,19 +78,26 @@ def peak_evidence(lock: Record) -> float:
 
 
 @part
-def is_level(lock: Record) -> bool:
-    """Whether the slope could put the top, by the curvature that 2ω shows, within about half an amplitude."""
+def _slope_sums(lock: Record) -> tuple[float, float]:
+    """The squared slope and its variance, summed over the axes."""
     station, square, variance = lock.station, 0.0, 0.0
     for i in range(lock.settings.axes):
         square, variance = square + station.slope[i].value ** 2, variance + station.slope[i].variance
+    return square, variance
+
+
+@part
+def is_level(lock: Record) -> bool:
+    """Whether the slope could put the top, by the curvature that 2ω shows, within about half an amplitude."""
+    station = lock.station
+    square, variance = _slope_sums(lock)
     return bool(math.sqrt(square) - 2 * math.sqrt(variance) < 0.5 * station.stiffness.value)
 
 
 @part
 def turns_over(lock: Record) -> bool:
     """Whether the top lies inside the dither. On a mere knee, the 2ω signal cannot exceed that at ω."""
-    station, square, variance = lock.station, 0.0, 0.0
-    for i in range(lock.settings.axes):
-        square, variance = square + station.slope[i].value ** 2, variance + station.slope[i].variance
+    station = lock.station
+    square, variance = _slope_sums(lock)
     excess = station.stiffness.value / 4 - math.sqrt(max(square - variance, 0.0))
     return bool(excess > _TURNS * math.sqrt(station.stiffness.variance / 16 + variance / lock.settings.axes))
