@@ -1,13 +1,22 @@
+import gc
 import subprocess
 import sys
 import time
+import tracemalloc
 from contextlib import suppress
 
 import pytest
+from hypothesis import HealthCheck, settings
 
 from lockfeed.drivers.transports.link import Link, NoReplyError
 from lockfeed.drivers.transports.serial_port import SerialPort
 from lockfeed.drivers.transports.visa_port import VisaPort
+
+# Seeded, and never timed.
+settings.register_profile(
+    "seeded", derandomize=True, database=None, deadline=None, suppress_health_check=[HealthCheck.too_slow]
+)
+settings.load_profile("seeded")
 
 
 @pytest.fixture
@@ -28,6 +37,21 @@ def spawn(tmp_path):
     for process in processes:
         with process:
             process.kill()
+
+
+@pytest.fixture
+def memory():
+    """A function giving the bytes allocated since its first call: those still held, and their peak."""
+
+    def count():
+        # Python keeps freed objects for reuse, as many as earlier tests left room for. This drops them.
+        gc.collect()
+        if not tracemalloc.is_tracing():
+            tracemalloc.start()
+        return tracemalloc.get_traced_memory()
+
+    yield count
+    tracemalloc.stop()
 
 
 @pytest.fixture(autouse=True)

@@ -1,7 +1,6 @@
 """From the loop's feed to the window's memory: small, bounded, and with every spike."""
 
 import pickle
-import tracemalloc
 from types import SimpleNamespace
 
 import numpy as np
@@ -54,20 +53,19 @@ def test_a_window_that_falls_behind_is_told_of_the_gap():
     assert digest.frame().events == []
 
 
-def test_a_week_fits_in_fixed_memory_with_its_spikes_and_a_sharp_last_second():
+def test_a_week_fits_in_fixed_memory_with_its_spikes_and_a_sharp_last_second(memory):
     track, week_s = Track(1), 7 * 86400.0
 
     def add(time_s, spike_s=np.inf):
         values = (np.abs(time_s - spike_s) < 0.1).astype(float)[None]
         track.add(Rows(time_s, values, values))
 
-    tracemalloc.start()
+    memory()
     for start_s in np.arange(0, week_s, 3600):
         add(start_s + np.arange(0, 3600, 0.25), 1000)
     add(week_s + np.arange(0, 100, 1e-3))
-    kept, _ = tracemalloc.get_traced_memory()
-    tracemalloc.stop()
-    assert kept < 100_000
+    held, _ = memory()
+    assert held < 100_000
     whole = track.overview(0, 0, week_s, 1000)
     assert len(whole.time_s) > 990
     assert whole.time_s[whole.high > 0] == pytest.approx([1000], abs=week_s / 1000)

@@ -1,13 +1,12 @@
 import math
 
 import numpy as np
-from hypothesis import given, settings
+from hypothesis import given
 from hypothesis import strategies as st
 
 from lockfeed.controller.kernels.guard import Guard
 
 ANYTHING = st.lists(st.floats() | st.floats(-12, 12), min_size=1, max_size=40)
-SEEDED = settings(derandomize=True, deadline=None, database=None)
 
 
 def guard_at(position, slew=math.inf):
@@ -17,7 +16,6 @@ def guard_at(position, slew=math.inf):
     return guard
 
 
-@SEEDED
 @given(ANYTHING, st.floats(-5, 10), st.floats(1e-3, 1e4) | st.just(math.inf))
 def test_whatever_is_asked_the_output_is_finite_inside_and_slow(values, start, slew):
     block = np.array([values])
@@ -28,7 +26,6 @@ def test_whatever_is_asked_the_output_is_finite_inside_and_slow(values, start, s
     assert [one_by_one.admit([value], 0.01)[0] for value in values] == block[0].tolist()
 
 
-@SEEDED
 @given(st.lists(st.floats(-0.09, 0.09), min_size=1, max_size=40))
 def test_sound_values_pass_unchanged(steps):
     block = np.cumsum([steps], axis=1)
@@ -37,7 +34,6 @@ def test_sound_values_pass_unchanged(steps):
     assert (block == asked).all()
 
 
-@SEEDED
 @given(ANYTHING)
 def test_from_outside_the_only_way_is_in(values):
     block = np.array([values])

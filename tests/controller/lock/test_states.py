@@ -50,7 +50,7 @@ COMMANDS = {
 }
 
 
-@settings(max_examples=120, deadline=None, derandomize=True)
+@settings(max_examples=120)
 @given(st.lists(st.tuples(st.sampled_from([*SCENES, *COMMANDS]), st.integers(1, 900)), max_size=10))
 def test_any_story_keeps_to_the_table_the_limits_and_the_truth(run, story):
     seeker = Seeker(-1.0, 0.2, (-4, 4), max_step=0.5, hold_samples=200)

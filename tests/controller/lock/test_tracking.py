@@ -47,7 +47,7 @@ def test_adaptive_dither_cuts_regret_and_still_follows_a_jump(run):
     assert seeker.setpoint == pytest.approx(10.725, abs=0.4)
 
 
-@settings(max_examples=25, deadline=None, derandomize=True)
+@settings(max_examples=25)
 @given(st.floats(-9, 9), st.floats(-1e4, 1e4), st.floats(-12, 12), st.floats(-1e5, 1e5), st.booleans())
 def test_units_and_offsets_change_nothing(run, x_power, x_offset, y_power, y_offset, inverted):
     a, b = 10**x_power, 10**y_power * (-1 if inverted else 1)

@@ -1,5 +1,4 @@
 import sqlite3
-import tracemalloc
 from contextlib import closing
 
 import numpy as np
@@ -63,17 +62,15 @@ def test_a_run_is_read_while_it_is_written(take):
     assert list(made.path.parent.iterdir()) == [made.path]
 
 
-def test_iterating_takes_far_less_memory_than_the_data(take):
+def test_iterating_takes_far_less_memory_than_the_data(take, memory):
     made = take(rate_hz=1e6)
     made.samples(0, 2_000_000)
     run = made.close()
-    tracemalloc.start()
-    try:
-        assert sum(len(part["time"]) for part in run.iter_samples()) == 2_000_000
-        assert run.overview("signal").high[-1] == 1_999_999
-        assert tracemalloc.get_traced_memory()[1] < 12e6
-    finally:
-        tracemalloc.stop()
+    memory()
+    assert sum(len(part["time"]) for part in run.iter_samples()) == 2_000_000
+    assert run.overview("signal").high[-1] == 1_999_999
+    _, peak = memory()
+    assert peak < 12e6
 
 
 @pytest.mark.parametrize("rate_hz", [0.5, 30.0, 1e5])

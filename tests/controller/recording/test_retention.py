@@ -1,6 +1,5 @@
 import re
 import shutil
-import tracemalloc
 from types import SimpleNamespace
 
 import numpy as np
@@ -77,17 +76,13 @@ def test_the_limit_shrinks_on_a_nearly_full_disk(take, monkeypatch):
     assert made.close().path.stat().st_size < 1e6
 
 
-def test_the_writers_memory_is_flat(take):
+def test_the_writers_memory_is_flat(take, memory):
     made = take(rate_hz=1e4, sample_limit="1 MB")
-    tracemalloc.start()
-    try:
-        used = []
-        for start, stop in ((0, 200_000), (200_000, 2_000_000)):
-            feed(made, start, stop)
-            used.append(tracemalloc.get_traced_memory()[0])
-    finally:
-        tracemalloc.stop()
-    assert used[1] - used[0] < 100_000
+    feed(made, 0, 200_000)
+    memory()
+    feed(made, 200_000, 2_000_000)
+    held, _ = memory()
+    assert held < 100_000  # under half of any one of the 180 blocks
 
 
 def sizes(text):

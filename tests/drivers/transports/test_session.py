@@ -107,7 +107,7 @@ def run(schedule, ending="\n"):
     return outcomes
 
 
-@settings(max_examples=200, deadline=None, derandomize=True)
+@settings(max_examples=200)
 @given(st.lists(fates, max_size=16), st.sampled_from(["\n", "\r\n", "\r"]))
 # A late identity from a failed resynchronisation, with a late reading behind it.
 @example([OK] * 4 + [("ok", 2, 0), OK, OK, OK, ("ok", 3, 0), ("ok", 1, 0)], "\n")
