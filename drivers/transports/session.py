@@ -19,10 +19,10 @@ T = TypeVar("T")
 _WORDS = r"(?i)^(?![-+]?(nan|n?inf)\b).*[a-df-z]"
 #: Tries at the identity beyond the two that must agree, for greetings and stale replies.
 _SPARE_TRIES = 6
-#: Identities that may be on their way uncounted, because they were doubled.
+#: Identities that may be on their way uncounted, because they were doubled after being counted off.
 _DUPLICATES = 2
-#: A longer backlog of identities than this is not waited out.
-_MAX_BACKLOG = 16
+#: A longer backlog of identities than this is not waited out. It takes over 30 timeouts to build up.
+_MAX_BACKLOG = 64
 #: After a reply went missing, every reply is fenced for this many timeouts, in case it turns up.
 _WARY_TIMEOUTS = 10
 #: One reply in this many is fenced regardless, so that no slip can last.
@@ -101,7 +101,8 @@ class Session:
         if self.link.peek().strip(self.padding):
             self.resynchronise()
         if self._fences_due is not None:
-            self._fences_ahead = min(self._fences_due + _DUPLICATES, _MAX_BACKLOG)
+            # Each of those still due may come twice.
+            self._fences_ahead = min(2 * self._fences_due + _DUPLICATES, _MAX_BACKLOG)
         self.unconfirmed = True
         self._send(*before, query)
         reply = self._await_reply(query)

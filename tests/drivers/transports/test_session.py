@@ -111,6 +111,9 @@ def run(schedule, ending="\n"):
 @given(st.lists(fates, max_size=16), st.sampled_from(["\n", "\r\n", "\r"]))
 # A late identity from a failed resynchronisation, with a late reading behind it.
 @example([OK] * 4 + [("ok", 2, 0), OK, OK, OK, ("ok", 3, 0), ("ok", 1, 0)], "\n")
+# Backlogs of identities: a long one, and one that is mostly doubled.
+@example([("ok", 3, 0), ("ok", 6, 0), ("ok", 6, 0), ("doubled", 5, 6), OK, OK, OK, ("ok", 1, 0)], "\n")
+@example([("doubled", 0, 3), ("doubled", 5, 6), ("doubled", 3, 5), OK, ("doubled", 0, 4)], "\n")
 def test_no_schedule_of_faults_pairs_a_reply_with_the_wrong_query(schedule, ending):
     assert run(schedule, ending)[-5:] == ["good"] * 5
 
