@@ -23,7 +23,8 @@ def test_whatever_is_asked_the_output_is_finite_inside_and_slow(values, start, s
     assert ((block >= -5) & (block <= 10)).all()
     assert (np.abs(np.diff([start, *block[0]])) <= slew * 0.01 + 1e-14).all()
     one_by_one = guard_at(start, slew)
-    assert [one_by_one.admit([value], 0.01)[0] for value in values] == block[0].tolist()
+    singly = [one_by_one.admit([value], 0.01)[0] for value in values]
+    np.testing.assert_allclose(singly, block[0], rtol=0, atol=1e-13)  # a step at the very limit may round
 
 
 @given(st.lists(st.floats(-0.09, 0.09), min_size=1, max_size=40))
