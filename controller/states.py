@@ -67,6 +67,7 @@ class Reason(IntEnum):
     RESUMED = 19
     SUNK = 20
     RETRY = 21
+    BURIED = 22
 
 
 # {peak} becomes "peak" or "dip".
@@ -86,6 +87,7 @@ REASONS: dict[Reason, tuple[Trigger, str]] = {
     Reason.AT_LIMIT: (_T.RAIL, "the setpoint is at a limit, and the signal improves beyond it"),
     Reason.LEVEL_GONE: (_T.LOSS, "the signal level jumped, and the dither gets no response"),
     Reason.CURVATURE_GONE: (_T.LOSS, "the response to the dither has vanished"),
+    Reason.BURIED: (_T.LOSS, "the noise has risen far above the response to the dither"),
     Reason.NO_READINGS: (_T.LOSS, "no valid readings"),
     Reason.NO_SIGNAL: (_T.LOSS, "no slope or curvature stands out of the noise"),
     Reason.DIVERGED: (_T.LOSS, "the setpoint diverged: the gain is too high"),

@@ -93,6 +93,8 @@ def _new_frame(lock: Record, ratio: float) -> None:
     empty_ring(lock)
     lock.paper.slot = lock.paper.cycle - 1
     lock.dither.unsettled = 1
+    if lock.noise.quiet and lock.status.state != LOCKED:
+        lock.tracker.started = 0  # it was made in a noise that has just ended
     forget_noise(lock)
 
 

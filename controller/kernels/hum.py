@@ -2,8 +2,11 @@
 
 A tone near ω leaks into both phases of each reading as a phasor that turns from frame to frame. Two earlier
 quadrature values fix its size and phase, so a regression on them predicts the leak into the next slope. A
-true change of slope cannot be predicted from the past, and so is left alone.
+true change of slope cannot be predicted from the past, and so is left alone. A single step of the signal
+fits the regression too, so a prediction is used only while the ones before it have proved right.
 """
+
+import math
 
 from lockfeed.controller.kernels.basics import dot, pair
 from lockfeed.controller.kernels.jit import part
@@ -11,6 +14,7 @@ from lockfeed.controller.kernels.layout import Record
 
 _MEMORY = 200.0  # frames
 _LEAST_SHARE = 0.3  # of the variance, that the regression must explain to be used
+_SKILL_MEMORY, _LEAST_SKILL = 16.0, 0.05
 _LONGEST_MOVE = 2.9  # amplitudes; beyond it, the surprise is mostly the shape of the peak
 
 
@@ -24,25 +28,38 @@ def cancel_hum(lock: Record, i: int, quadrature: float) -> None:
         and dot(reading.moved, reading.moved) < _LONGEST_MOVE**2
     )
     hum.run = hum.run + 1 if steady else 0
-    raw = reading.slope[i]
-    if hum.count > 8 and hum.run > 2:
-        power = 1.001 * hum.power
-        determinant = power**2 - hum.overlap**2
-        first = (power * hum.first - hum.overlap * hum.second) / determinant
-        second = (power * hum.second - hum.overlap * hum.first) / determinant
-        share = (first * hum.first + second * hum.second) / hum.total
-        if share > max(_LEAST_SHARE, 12 / (hum.count + 8)):
-            reading.slope[i] -= first * hum.last + second * hum.before
-            left = hum.total * max(1 - share, 2 / hum.count)
-            reading.slope_variance[i] = min(
-                reading.slope_variance[i], max(left, reading.slope_variance[i] / 16)
-            )
-    if hum.run > 2 and lock.tracker.started:
-        _learn(hum, raw - _expected(lock, i))
+    if hum.run > 2:
+        surprise = reading.slope[i] - _expected(lock, i)
+        if hum.count > 8:
+            _subtract(lock, i, surprise)
+        else:
+            hum.skill = 0.0
+        if lock.tracker.started:
+            _learn(hum, surprise)
     # A steady part would let the regression explain away a true slope.
-    share = 0.3 if hum.count and not reading.disturbed else 1.0
+    share = 0.3 if hum.count and not (reading.disturbed or hum.shaken) else 1.0
+    hum.shaken = reading.disturbed
     hum.mean = (1 - share) * hum.mean + share * quadrature
     hum.before, hum.last = hum.last, quadrature - hum.mean
+
+
+@part
+def _subtract(lock: Record, i: int, surprise: float) -> None:
+    hum, reading = lock.noise.hum[i], lock.reading
+    power = 1.001 * hum.power
+    determinant = power**2 - hum.overlap**2
+    first = (power * hum.first - hum.overlap * hum.second) / determinant
+    second = (power * hum.second - hum.overlap * hum.first) / determinant
+    share = (first * hum.first + second * hum.second) / hum.total
+    leak = first * hum.last + second * hum.before
+    if share > max(_LEAST_SHARE, 12 / (hum.count + 8)) and hum.skill > _LEAST_SKILL:
+        reading.slope[i] -= leak
+        left = hum.total * max(1 - share, 2 / hum.count)
+        reading.slope_variance[i] = min(reading.slope_variance[i], max(left, reading.slope_variance[i] / 16))
+    # Between -1 and 1, so that no one frame decides.
+    gain = (surprise**2 - (surprise - leak) ** 2) / (surprise**2 + (surprise - leak) ** 2)
+    if lock.tracker.started and not math.isnan(gain):
+        hum.skill += (gain - hum.skill) / _SKILL_MEMORY
 
 
 @part

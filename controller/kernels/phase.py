@@ -76,14 +76,37 @@ def _lag_of_peak(real: float, imag: float, otherwise: float) -> float:
 
 
 @part
+def _on_peak(lock: Record) -> bool:
+    return bool(lock.status.state == LOCKED and lock.watch.doubt == 0)
+
+
+@part
+def _usual_second_lag(lock: Record, i: int) -> float:
+    """The middle of the half turn that the lag at 2ω is taken to be in, with no peak to show it."""
+    phase = lock.phase
+    if phase.first[i].weight:
+        return float(max(2 * phase.lag[i], _USUAL_AT_2))
+    if phase.guide[i] == math.pi:  # known only to be turned round, which less than half a period does too
+        return 2 * math.pi - 1.25
+    return float(2 * phase.guide[i] or _USUAL_AT_2)
+
+
+@part
+def doubt_second_lag(lock: Record) -> bool:
+    """2ω shows a trough: undo a half turn that only an earlier lock vouched for. True if there was one."""
+    turned = False
+    for i in range(lock.settings.axes):
+        half_turns = math.floor((_usual_second_lag(lock, i) - lock.phase.lag2[i]) / math.pi + 0.5)
+        lock.phase.lag2[i] += math.pi * half_turns
+        turned |= half_turns % 2 == 1
+    return turned
+
+
+@part
 def _heed_flanks(lock: Record, i: int) -> None:
     """In a lock that the flanks proved, a faint 2ω signal of unknown lag must not wear the curvature down."""
     total = lock.phase.second[i]
-    if (
-        lock.status.state == LOCKED
-        and total.weight == 0
-        and total.real**2 + total.imag**2 > 10 * total.variance
-    ):
+    if _on_peak(lock) and total.weight == 0 and total.real**2 + total.imag**2 > 10 * total.variance:
         lock.phase.lag2[i] = _lag_of_peak(total.real, total.imag, lock.phase.lag2[i])
 
 
@@ -105,22 +128,17 @@ def learn_lag(lock: Record, i: int, variance: float, variance2: float) -> None:
     near = phase.guide[i] or max(_USUAL, phase.lag[0] * cycles[i] / cycles[0] - 0.4 if i else 0.0)
     if math.pi / 2 < phase.lag[i] < 1.5 * math.pi:
         near = phase.lag[i]  # noise must not carry it over the end of the usual half
-    proved = lock.status.state == LOCKED and phase.lag2[i] > _USUAL_AT_2
+    before, proved = phase.lag[i], _on_peak(lock) and phase.lag2[i] > _USUAL_AT_2
     if phase.first[i].weight:
-        lag = _angle(phase.first[i], near, phase.lag[i] if is_straight(phase.first[i], 0.5) else 0.0)
-        near = phase.lag2[i] if proved else max(2 * lag, _USUAL_AT_2)
-        phase.lag2[i] = _angle(phase.second[i], near, 2 * lag)
-    else:  # on the peak from the start, only 2ω shows the lag
-        near = 2 * phase.guide[i] or _USUAL_AT_2
-        if phase.guide[i] == math.pi:  # known only to be turned round, which less than half a period does too
-            near -= 1.25
-        phase.lag2[i] = _angle(phase.second[i], phase.lag2[i] if proved else near, 2 * phase.lag[i])
-        lag = max(phase.lag2[i] / 2, 0.0)
-    if abs(lag - phase.lag[i]) > 0.6:
+        phase.lag[i] = _angle(phase.first[i], near, before if is_straight(phase.first[i], 0.5) else 0.0)
+    near = phase.lag2[i] if proved else _usual_second_lag(lock, i)
+    phase.lag2[i] = _angle(phase.second[i], near, 2 * phase.lag[i])
+    if phase.first[i].weight == 0:  # on the peak from the start, only 2ω shows the lag
+        phase.lag[i] = max(phase.lag2[i] / 2, 0.0)
+    if abs(phase.lag[i] - before) > 0.6:
         lock.tracker.started = lock.station.frames = lock.climb.sides = lock.noise.slope.count = 0
         lock.noise.quadrature[0, i] = phase.level_before = math.nan
         lock.watch.armed &= lock.status.state == LOCKED
-    phase.lag[i] = lag
     _allow_for_lag(lock)
 
 

@@ -25,7 +25,7 @@ from lockfeed.controller.kernels.layout import AUTO, NEWTON, SAMPLES, Record
 from lockfeed.controller.kernels.newton import newton_step
 from lockfeed.controller.kernels.pace import end_trial, lags_far, lengthen, return_on, start_return
 from lockfeed.controller.kernels.paper import check_swings, nudge
-from lockfeed.controller.kernels.phase import check_sign
+from lockfeed.controller.kernels.phase import check_sign, doubt_second_lag
 from lockfeed.controller.kernels.search import search_on, start_search
 from lockfeed.controller.kernels.shape import describe
 from lockfeed.controller.kernels.station import add_reading, peak_evidence, slope_evidence, turns_over
@@ -39,7 +39,7 @@ _STREAK = 3  # readings
 _CENTRED = 0.25  # amplitudes from the peak, beyond what noise explains, to gain a lock
 _ASTRAY = 1.0  # and to lose it
 _NO_READINGS = Reason.NO_READINGS.value
-_LEVEL_GONE = Reason.LEVEL_GONE.value
+_BY_LEVEL = (Reason.LEVEL_GONE.value, Reason.BURIED.value)  # losses that the old level can end
 
 
 @part
@@ -98,8 +98,8 @@ def _wait(lock: Record) -> None:
     status.waited += lock.dither.block * lock.reading.elapsed
     if lock.paper.diverged:
         return
-    if status.reason == _NO_READINGS or (watch.armed and is_back(lock, status.reason == _LEVEL_GONE)):
-        watch.fading = lock.climb.idle = 0.0
+    if status.reason == _NO_READINGS or (watch.armed and is_back(lock, status.reason in _BY_LEVEL)):
+        watch.fading = watch.buried = lock.climb.idle = 0.0
         fire(lock, Reason.RETURNED)
     elif lock.station.frames > 1 and (slope_evidence(lock) > CLEAR or peak_evidence(lock) > LIKELY + 0.5):
         _begin_again(lock)
@@ -124,6 +124,8 @@ def _present(lock: Record) -> bool:
         lose(lock, Reason.LEVEL_GONE)
     elif verdict == Verdict.CURVATURE_GONE:
         lose(lock, Reason.CURVATURE_GONE)
+    elif verdict == Verdict.BURIED:
+        lose(lock, Reason.BURIED)
     elif verdict == Verdict.WAIT and lock.watch.doubt:
         lock.dither.scale = 1.0
     return verdict == Verdict.CALM or verdict == Verdict.MOVED
@@ -144,6 +146,9 @@ def _follow(lock: Record, fresh: bool) -> None:
         if lock.status.state == LOCKED:
             fire(lock, Reason.MOVED)
         lock.station.frames = 0
+        return
+    if lock.status.state != LOCKED and lock.shape.strongest_score < -CLEAR and doubt_second_lag(lock):
+        lock.tracker.started = lock.station.frames = 0
         return
     weigh_progress(lock)
     note_flanks(lock)

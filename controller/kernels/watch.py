@@ -2,7 +2,8 @@
 
 One looks for a change of level, in either direction, since a blocked beam deepens a dip. That alone may be
 a change of power or a jump of the peak, so the setpoint waits a few frames for the dither to tell which.
-The other weighs the 2ω signal seen in lock against none at all, and needs no level.
+The other weighs the 2ω signal seen in lock against none at all, and needs no level. Both go blind if the
+noise rises far enough, so that ends a lock too.
 """
 
 import math
@@ -20,6 +21,7 @@ _SUSPECT, _SHIFTED = 2.0, 8.0  # standard deviations, summed
 _FADED = 9.0  # log odds
 _DOUBT_SAMPLES = 240
 _PRESENT = 5.0  # log odds
+_BURIED = 10.0  # times the noise at the proof, and times the curvature
 
 
 class Verdict(IntEnum):
@@ -28,6 +30,7 @@ class Verdict(IntEnum):
     MOVED = 2
     LEVEL_GONE = 3
     CURVATURE_GONE = 4
+    BURIED = 5
 
 
 @part
@@ -35,11 +38,11 @@ def arm(lock: Record) -> None:
     """Take the present signal as that of a good lock."""
     watch = lock.watch
     watch.armed = 1
-    watch.count = watch.shift = watch.fading = watch.band = 0.0
+    watch.count = watch.shift = watch.fading = watch.band = watch.buried = 0.0
     watch.stiffness.count = watch.doubt = watch.strays = 0
     assign(watch.good, lock.reading.centre)
     assign(watch.proved, lock.reading.centre)
-    watch.proved_level = lock.reading.level
+    watch.proved_level, watch.proved_noise = lock.reading.level, _noise(lock)
     learn_signal(lock)
 
 
@@ -57,7 +60,8 @@ def learn_signal(lock: Record) -> None:
     if watch.shift > _SUSPECT:  # learning now would explain a step away before it is proved
         watch.fresh = 25 * watch.trend**2 > watch.scatter
         return
-    if watch.count == 0:
+    if watch.count == 0 or watch.outdated:
+        watch.count = watch.outdated = 0
         watch.level, watch.trend, watch.scatter = reading.level, 0.0, 3 * reading.level_variance
     watch.count, watch.fresh = watch.count + 1, 1
     bound = max(3 * math.sqrt(watch.scatter), watch.allowance)
@@ -81,6 +85,19 @@ def needs_proof(lock: Record) -> bool:
     sunk = watch.proved_level - watch.level > 2 * watch.allowance + 4 * math.sqrt(watch.scatter)
     faint = 8 * lock.shape.largest**2 < lock.reading.curvature_variance[0]
     return bool(sunk and faint and distance(lock, watch.proved, lock.reading.centre) > 2)
+
+
+@part
+def _noise(lock: Record) -> float:
+    """The variance that a reading of the curvature would have at the full amplitude."""
+    return float(lock.reading.curvature_variance[0] * lock.reading.scale**4)
+
+
+@part
+def _is_buried(lock: Record) -> bool:
+    watch = lock.watch
+    bound = _BURIED**2 * max(watch.proved_noise, watch.allowance**2)
+    return bool(watch.proved_noise > 0 and _noise(lock) > bound)
 
 
 @part
@@ -136,13 +153,18 @@ def is_back(lock: Record, by_level: bool) -> bool:
     if watch.presence > 2 * _PRESENT:
         arm(lock)
         return True
-    return bool(by_level and watch.shift == 0)
+    return bool(by_level and watch.shift == 0 and not _is_buried(lock))
 
 
 @part
 def inspect(lock: Record) -> Verdict:
     """Judge a reading against the lock that we have, or had."""
     watch = lock.watch
+    if _is_buried(lock):
+        first = watch.buried == 0
+        watch.buried += lock.dither.block if lock.settings.source != READINGS else _DOUBT_SAMPLES / 8
+        return Verdict.WAIT if first or watch.buried < _DOUBT_SAMPLES else Verdict.BURIED
+    watch.buried = 0.0
     _weigh_level(lock)
     _weigh_curvature(lock)
     if watch.shift < _SHIFTED and watch.fading < _FADED:

@@ -105,11 +105,20 @@ def rescale(memory: Memory, ratios: Memory) -> None:
     shape["uncertainty"][:axes] /= ratios**2
     lock["noise"]["scatter"]["count"] = lock["noise"]["hum"]["count"] = 0
     lock["noise"]["last_slope"] = math.nan
-    # The level and 2ω both change with the dither.
-    lock["watch"]["count"] = lock["watch"]["stiffness"]["count"] = lock["watch"]["band"] = 0
+    _rescale_watch(lock["watch"], ratios)
     lock["station"]["frames"] = lock["pace"]["frames"] = 0
-    lock["climb"]["best_level"] = lock["climb"]["highest_level"] = -math.inf
+    lock["climb"]["best_level"] = -math.inf
+    lock["climb"]["highest_level"] -= axes * shape["largest"] / 4  # the most that the new dither costs
     lock["climb"]["width"] = max(lock["climb"]["width"] / ratios.max(), NARROWEST)
+
+
+def _rescale_watch(watch: Any, ratios: Memory) -> None:
+    """The level and 2ω both change with the dither. Expect little of them, but still notice a loss."""
+    watch["outdated"], watch["band"] = 1, 0.0
+    watch["allowance"] *= max(ratios.max(), 1.0) ** 2 * max(len(ratios) / 4, 1.0)
+    least = min(ratios.min(), 1.0) ** 2
+    watch["stiffness"]["value"] *= least
+    watch["stiffness"]["variance"] *= least**2
 
 
 def write_reading(lock: Any, level: float, rows: Memory) -> None:

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 import pytest
-from hypothesis import given, settings
+from hypothesis import given
 from hypothesis import strategies as st
 
 from lockfeed.controller import LockState, Seeker
@@ -50,32 +50,46 @@ COMMANDS = {
 }
 
 
-@settings(max_examples=120)
-@given(st.lists(st.tuples(st.sampled_from([*SCENES, *COMMANDS]), st.integers(1, 900)), max_size=10))
-def test_any_story_keeps_to_the_table_the_limits_and_the_truth(run, story):
-    seeker = Seeker(-1.0, 0.2, (-4, 4), max_step=0.5, hold_samples=200)
-    asked = [-1.0]
+def play(run, seeker, story):
+    """Yields each scene's name, the setpoint if it was held then, and the trace."""
     for seed, (name, samples) in enumerate(story):
         if name in COMMANDS:
             COMMANDS[name](seeker)
-            continue
-        held, before = seeker.state == "held", seeker.setpoint
-        trace = run(seeker, SCENES[name], samples, noise=0.003, seed=seed)
+        else:
+            held_at = seeker.setpoint if seeker.state == "held" else None
+            yield name, held_at, run(seeker, SCENES[name], samples, noise=0.003, seed=seed)
+
+
+def actor():
+    return Seeker(-1.0, 0.2, (-4, 4), max_step=0.5, hold_samples=200)
+
+
+@given(st.lists(st.tuples(st.sampled_from([*SCENES, *COMMANDS]), st.integers(1, 900)), max_size=10))
+def test_any_story_keeps_to_the_table_and_the_limits(run, story):
+    seeker, asked = actor(), [-1.0]
+    for _, held_at, trace in play(run, seeker, story):
         asked.extend(trace.asked)
-        if held:
+        if held_at is not None:
             assert trace.share("held") == 1
-            assert np.abs(trace.setpoint - before).max() < 0.21  # a wider dither may push it off a limit
-        if name in ("beyond", "dip", "dark", "unplugged") and samples > 500:
-            assert trace.share("locked", 500) == 0
+            assert np.abs(trace.setpoint - held_at).max() < 0.21  # a wider dither may push it off a limit
     assert np.abs(asked).max() <= 4
     assert np.abs(np.diff(asked)).max(initial=0) <= 0.5
     for old, new in zip(seeker.history, seeker.history[1:], strict=False):
         assert new.state in TRANSITIONS[old.state].values()
         assert new.reason
-    seeker.resume()
-    seeker.retune(method="auto")
-    run(seeker, gaussian, 6000, noise=0.003)
-    assert (seeker.state, seeker.setpoint) == ("locked", pytest.approx(0, abs=0.03))
+
+
+def test_random_stories_keep_to_the_truth_and_end_in_a_lock(run):
+    """A lock rests on statistics, so this holds of nearly every story: not a property for Hypothesis."""
+    rng = np.random.default_rng(0)
+    for _ in range(120):
+        names = rng.choice([*SCENES, *COMMANDS], rng.integers(1, 11)).tolist()
+        story = [(name, int(rng.integers(1, 900))) for name in names]
+        seeker = actor()
+        for name, _, trace in play(run, seeker, [*story, ("resume", 0), ("auto", 0), ("peak", 6000)]):
+            if name in ("beyond", "dip", "dark", "unplugged") and len(trace.state) > 500:
+                assert trace.share("locked", 500) == 0, story
+        assert (seeker.state, seeker.setpoint) == ("locked", pytest.approx(0, abs=0.03)), story
 
 
 @pytest.mark.parametrize("noise", [0, 1e-3, 0.05, 0.15])
@@ -168,6 +182,49 @@ def test_a_loss_that_leaves_the_level_alone_is_noticed(run, options):
     run(seeker, gaussian, 3000, noise=0.005)
     assert seeker.state == "locked"
     assert run(seeker, lambda x, t: 0.99, 1500, noise=0.005, seed=1).share("locked", 500) == 0
+
+
+@pytest.mark.parametrize("amplitude", [0.02, 0.1, 0.6])
+@pytest.mark.parametrize("when", [2004, 2009])
+@pytest.mark.parametrize(("plant", "share"), [(gaussian, 1), (lambda x, t: 0.0, 0)], ids=["lit", "blocked"])
+def test_a_new_amplitude_neither_hides_a_loss_nor_passes_for_one(run, amplitude, when, plant, share):
+    seeker = Seeker(-1.0, 0.2, (-5, 5))
+    run(seeker, gaussian, when, noise=0.003)
+    seeker.retune(amplitude=amplitude)
+    assert run(seeker, plant, 1500, noise=0.003, seed=1).share("locked", 0 if share else 500) == share
+
+
+@pytest.mark.parametrize("noise", [1, 3, 10, 100, 1e4])
+def test_noise_that_buries_the_signal_ends_the_lock(run, noise):
+    """As from an unplugged detector's floating input. No one frame shows that the level has gone."""
+    seeker = Seeker(0.0, 0.2, (-5, 5))
+    run(seeker, gaussian, 3000, noise=0.003)
+    assert seeker.state == "locked"
+    assert run(seeker, lambda x, t: 0.0, 1800, noise, seed=1).share("locked", 500) == 0
+    assert run(seeker, gaussian, 1000, noise=0.003, seed=2).share("locked", 500) == 1
+
+
+def test_a_brief_burst_of_noise_is_no_loss(run):
+    seeker = Seeker(0.0, 0.2, (-5, 5))
+    run(seeker, gaussian, 3000, noise=0.003)
+    assert run(seeker, gaussian, 100, noise=1, seed=1).share("locked") == 1
+    assert run(seeker, gaussian, 1000, noise=0.003, seed=2).share("locked") == 1
+
+
+@pytest.mark.parametrize("when", range(500, 512))
+def test_a_step_of_the_signal_is_not_learnt_as_hum(run, when):
+    """Cancelling a hum that is not there makes slopes out of noise, and so flanks."""
+    seeker = Seeker(1.0, 0.2, (-4, 4))
+    run(seeker, lambda x, t: gaussian(x - 2), when, noise=0.003)
+    assert run(seeker, lambda x, t: -gaussian(x), 900, noise=0.003, seed=when).share("locked", 100) == 0
+
+
+@pytest.mark.parametrize("when", range(800, 812))
+def test_a_jump_onto_a_convex_flank_is_not_learnt_as_a_lag(run, when):
+    seeker = Seeker(1.0, 0.2, (-4, 4), method="newton")
+    run(seeker, lambda x, t: gaussian(x - 2), when, noise=0.003)
+    seeker.retune(method="auto")
+    assert run(seeker, gaussian, 2000, noise=0.003, seed=when).share("locked", 1000) == 1
 
 
 @pytest.mark.parametrize("axes", [2, 8])
