@@ -30,7 +30,7 @@ def sample_variance(lock: Record) -> float:
     # A few frames with no noise at all may be a run of luck, when counting sales.
     calmed = noise.quiet >= (3 if fit.variance > 1e-12 * noise.variance else _QUIET_FRAMES)
     if noise.quiet >= _QUIET_FRAMES and lock.status.state != LOCKED:
-        lock.tracker.started = lock.station.frames = 0
+        lock.tracker.started = lock.station.frames = lock.climb.sides = 0
     if calmed or (loud and noise.alarm):
         forget_noise(lock)
     noise.alarm = 3 if reading.disturbed else max(noise.alarm - 1, 0)
