@@ -8,7 +8,7 @@ import numpy as np
 from PyQt6.QtCore import Qt
 from PyQt6.QtWidgets import QWidget
 
-from lockfeed.controller.analysis.noise import Spectrum, allan_deviation, noise_spectrum, usual_rate_hz
+from lockfeed.controller.analysis.noise import Spectrum, allan_deviation, dither_pace, noise_spectrum
 from lockfeed.controller.remote.frames import Array
 from lockfeed.controller.rig.results import Sweep
 from lockfeed.controller.telemetry import RunInfo
@@ -119,7 +119,6 @@ class Charts(QWidget):
 def _spectrum(
     time_s: Array, signal: Array, info: RunInfo, dithering: bool
 ) -> tuple[Spectrum, dict[str, float]]:
-    """A spectrum and its dithers, which are slower if a stepped loop falls short of its rate."""
-    paced = dithering and info.mode == "stepped"
-    pace = usual_rate_hz(np.diff(time_s)) / info.sample_rate_hz if paced else 1
+    """A spectrum, and the dithers to mark on it."""
+    pace = dither_pace(info.mode, np.diff(time_s), info.sample_rate_hz) if dithering else 1
     return noise_spectrum(time_s, signal), {axis.name: pace * axis.dither_hz for axis in info.axes}

@@ -19,7 +19,7 @@ from lockfeed.controller.analysis.merit import (
     loop_timing,
     sample_intervals_s,
 )
-from lockfeed.controller.analysis.noise import Allan, Spectrum, allan_deviation, noise_spectrum, usual_rate_hz
+from lockfeed.controller.analysis.noise import Allan, Spectrum, allan_deviation, dither_pace, noise_spectrum
 from lockfeed.controller.recording.queries import Summaries
 from lockfeed.controller.recording.reader import Recording
 from lockfeed.controller.recording.table import Table
@@ -192,8 +192,7 @@ def examine(run: Recording) -> Findings:
     excerpt = _head(run.iter_samples(*steady_s), names, _MOST_SAMPLES)
     intervals_s = sample_intervals_s(excerpt["time"], excerpt["sample"])
     _, set_rate_hz, *dither_hz = plans[plan].tolist()
-    # A stepped loop that falls short of its rate dithers that much more slowly.
-    pace = usual_rate_hz(intervals_s) / set_rate_hz if run.info.mode == "stepped" and len(intervals_s) else 1
+    pace = dither_pace(run.info.mode, intervals_s, set_rate_hz)
     in_lock = np.union1d(plans[:, 0].searchsorted(track.time_s[track.lock >= 0], "right") - 1, [plan])
     signal = trend(run, "signal", 0, stop_s)
     return Findings(

@@ -55,6 +55,11 @@ def usual_rate_hz(intervals_s: NDArray[np.float64]) -> float:
     )
 
 
+def dither_pace(mode: str, intervals_s: NDArray[np.float64], set_rate_hz: float) -> float:
+    """The dither's real frequency over the planned: a stepped loop short of its rate dithers more slowly."""
+    return usual_rate_hz(intervals_s) / set_rate_hz if mode == "stepped" and len(intervals_s) else 1.0
+
+
 def noise_spectrum(time_s: ArrayLike, values: ArrayLike, segment: int = 16_384) -> Spectrum:
     """Welch's estimate with a Hann window of at most `segment` readings, without the bin at 0 Hz."""
     stretches, _ = _stretches(time_s, values)
