@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 import pyvisa
 
-from lockfeed.controller import Recording
+from lockfeed.controller import Recording, RecordingError
 
 posix = pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX signals or a pseudo-terminal")
 LOCKFEED = ("-m", "lockfeed.cli")
@@ -126,15 +126,25 @@ def test_a_script_that_never_closes_its_rig_still_parks(spawn, bench, ending, st
     assert_parked_safely(bench)
 
 
+def stored_samples(path):
+    try:
+        return len(Recording(path).samples()["time"])
+    except RecordingError:
+        return 0
+
+
 def test_a_killed_run_keeps_its_recording_and_frees_the_instrument(spawn, bench, lockfeed, tmp_path):
     process = spawn(*LOCKFEED, "run", "rig.toml", "--out", "run.sqlite")
     read_until(process.stdout, "locked:")
     second = lockfeed("run", "rig.toml")
     assert (second.status, f"process {process.pid}" in second.err) == (3, True)
-    wait_for(lambda: len(bench.applied) > 1500)
+    # Creating the file waits for the disk, however long that takes. Later commits do not.
+    wait_for(lambda: stored_samples(tmp_path / "run.sqlite") > 0)
+    enough = len(bench.applied) + 750
+    wait_for(lambda: len(bench.applied) > enough)
     process.kill()
     process.wait()
-    assert len(Recording(tmp_path / "run.sqlite").samples()["time"]) >= len(bench.applied) - 500
+    assert stored_samples(tmp_path / "run.sqlite") >= len(bench.applied) - 500
     assert lockfeed("check", "rig.toml").status == 0
 
 

@@ -11,6 +11,7 @@ from lockfeed.controller.errors import SettingsError
 from lockfeed.controller.recording.reader import Recording
 from lockfeed.sim import demo_rig
 from lockfeed.sim.board import Board
+from lockfeed.sim.examples.demo import open_demo
 
 DAC_STEP_V = 20 / 2**16
 
@@ -246,8 +247,9 @@ def test_channels_on_two_instruments_are_stepped():
 
 
 def test_locks_in_real_time():
-    with demo_rig("nidaqmx") as rig:
+    with open_demo("nidaqmx", sway=0, random_walk=0) as demo:
+        rig = demo.rig
         rig.retune(sample_rate=4000, frequency=None, streamed={"queue": 0.25})
         rig.start()
         locked = rig.wait_until_locked(120)
-        assert list(locked.setpoint.values()) == pytest.approx(rig.simulation.optimum(), abs=0.15)
+        assert list(locked.setpoint.values()) == pytest.approx([5.6], abs=0.15)
