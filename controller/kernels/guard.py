@@ -29,7 +29,9 @@ def _admit(state: NDArray[np.float64], values: NDArray[np.float64], interval_s: 
             changed = True
             for i in range(row.size):
                 wanted = min(max(row[i] if math.isfinite(row[i]) else last, low), high)
-                row[i] = last = min(max(wanted, last - step), last + step)
+                if abs(wanted - last) > step:  # as tested above, so that both round alike
+                    wanted = min(max(wanted, last - step), last + step)
+                row[i] = last = wanted
         state[axis, _POSITION] = row[row.size - 1]
     return changed
 

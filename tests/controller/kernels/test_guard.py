@@ -1,7 +1,7 @@
 import math
 
 import numpy as np
-from hypothesis import given
+from hypothesis import example, given
 from hypothesis import strategies as st
 
 from lockfeed.controller.kernels.guard import Guard
@@ -17,14 +17,14 @@ def guard_at(position, slew=math.inf):
 
 
 @given(ANYTHING, st.floats(-5, 10), st.floats(1e-3, 1e4) | st.just(math.inf))
+@example([-1.0, 1e-149], 0.0, 1.0)  # a step that equals the limit only once rounded
 def test_whatever_is_asked_the_output_is_finite_inside_and_slow(values, start, slew):
     block = np.array([values])
     guard_at(start, slew).admit_block(block, 0.01)
     assert ((block >= -5) & (block <= 10)).all()
     assert (np.abs(np.diff([start, *block[0]])) <= slew * 0.01 + 1e-14).all()
     one_by_one = guard_at(start, slew)
-    singly = [one_by_one.admit([value], 0.01)[0] for value in values]
-    np.testing.assert_allclose(singly, block[0], rtol=0, atol=1e-13)  # a step at the very limit may round
+    assert [one_by_one.admit([value], 0.01)[0] for value in values] == block[0].tolist()
 
 
 @given(st.lists(st.floats(-0.09, 0.09), min_size=1, max_size=40))
