@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 import pytest
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from lockfeed.controller import LockState, Seeker
@@ -64,6 +64,7 @@ def actor():
     return Seeker(-1.0, 0.2, (-4, 4), max_step=0.5, hold_samples=200)
 
 
+@settings(max_examples=120)
 @given(st.lists(st.tuples(st.sampled_from([*SCENES, *COMMANDS]), st.integers(1, 900)), max_size=10))
 def test_any_story_keeps_to_the_table_and_the_limits(run, story):
     seeker, asked = actor(), [-1.0]
