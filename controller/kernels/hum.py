@@ -37,8 +37,8 @@ def cancel_hum(lock: Record, i: int, quadrature: float) -> None:
         if lock.tracker.started:
             _learn(hum, surprise)
     # A steady part would let the regression explain away a true slope.
-    share = 0.3 if hum.count and not (reading.disturbed or hum.shaken) else 1.0
-    hum.shaken = reading.disturbed
+    shaken = reading.disturbed or lock.station.disturbed  # the station still holds the reading before
+    share = 0.3 if hum.count and not shaken else 1.0
     hum.mean = (1 - share) * hum.mean + share * quadrature
     hum.before, hum.last = hum.last, quadrature - hum.mean
 

@@ -58,6 +58,12 @@ def is_straight(phasor: Record, share: float) -> bool:
 
 
 @part
+def _half_turns(angle: float, near: float) -> int:
+    """How many to add to an angle to bring it closest to another."""
+    return math.floor((near - angle) / math.pi + 0.5)
+
+
+@part
 def _angle(phasor: Record, near: float, default: float) -> float:
     """The line's angle closest to `near`; the default's if the line cannot be told from it."""
     angle = default
@@ -65,7 +71,7 @@ def _angle(phasor: Record, near: float, default: float) -> float:
         measured = math.atan2(phasor.line_imag, phasor.line_real) / 2
         if math.sin(measured - default) ** 2 * math.hypot(phasor.line_real, phasor.line_imag) > 9:
             angle = measured
-    return angle + math.pi * math.floor((near - angle) / math.pi + 0.5)
+    return angle + math.pi * _half_turns(angle, near)
 
 
 @part
@@ -96,7 +102,7 @@ def doubt_second_lag(lock: Record) -> bool:
     """2ω shows a trough: undo a half turn that only an earlier lock vouched for. True if there was one."""
     turned = False
     for i in range(lock.settings.axes):
-        half_turns = math.floor((_usual_second_lag(lock, i) - lock.phase.lag2[i]) / math.pi + 0.5)
+        half_turns = _half_turns(lock.phase.lag2[i], _usual_second_lag(lock, i))
         lock.phase.lag2[i] += math.pi * half_turns
         turned |= half_turns % 2 == 1
     return turned

@@ -111,7 +111,6 @@ _HUM = _record(
     total=_F,
     count=_F,
     run=_I,
-    shaken=_I,  # the reading before was disturbed
     skill=_F,  # how much the predictions have helped of late
 )
 NOISE = _record(
