@@ -24,6 +24,8 @@ def setpoint_text(latest: Snapshot, info: RunInfo) -> str:
 def signal_text(latest: Snapshot, info: RunInfo) -> str:
     if latest.overload:
         return "OVERLOAD"
+    if latest.signal == -math.inf:
+        return "dark"
     return format_quantity(latest.signal, info.signal_unit) if math.isfinite(latest.signal) else "-"
 
 
@@ -35,6 +37,11 @@ def rate_text(latest: Snapshot, info: RunInfo) -> str:
     if info.mode == "settled":  # moves set its pace, and it has no deadlines
         return f"{latest.samples:,} readings{skipped}"
     return f"{rate} samples/s, {latest.overruns} overruns{skipped}"
+
+
+def dither_text(latest: Snapshot) -> str:
+    """Empty while there is no dither."""
+    return ", ".join(format_quantity(hz, "Hz") for hz in latest.dither_hz.values() if math.isfinite(hz))
 
 
 def event_text(event: Event) -> str:

@@ -127,6 +127,8 @@ def _summarise(rig: "Rig", final: "Snapshot", out: Path | None) -> None:
         f"Ended {final.state} at {setpoint_text(final, rig.info)} after {final.time_s:.1f} s: "
         f"{final.samples:,} samples, {final.overruns} overruns, {final.bad_readings} bad readings."
     )
+    for notice in final.notices:
+        log(f"Notice: {notice}")
     if final.outages:
         count = "1 outage" if final.outages == 1 else f"{final.outages} outages"
         log(f"{count}: {final.outage_s:.1f} s without readings.")

@@ -140,7 +140,7 @@ def _give(url: str, name: str) -> None:
 
 
 def _show(client: "Client", error: str | None) -> None:
-    from lockfeed.cli.figures import rate_text, setpoint_text, signal_text
+    from lockfeed.cli.figures import dither_text, rate_text, setpoint_text, signal_text
 
     latest, info = client.news().snapshot, client.info()
     since = f" for {latest.time_in_lock_s:,.0f} s" if latest.time_in_lock_s else ""
@@ -150,7 +150,10 @@ def _show(client: "Client", error: str | None) -> None:
         "setpoint": setpoint_text(latest, info),
         "signal": latest.running and signal_text(latest, info),
         "rate": latest.running and rate_text(latest, info),
+        "dither": latest.running and dither_text(latest),
         "outages": latest.outages and f"{latest.outages}, {latest.outage_s:.1f} s in all",
         "recording": latest.recording,
     }
     say_table((name, text) for name, text in rows.items() if text)
+    for notice in latest.notices:
+        say(f"Notice: {notice}")

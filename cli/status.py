@@ -6,7 +6,7 @@ import time
 from collections.abc import Callable
 from typing import TextIO
 
-from lockfeed.cli.figures import event_text, rate_text, setpoint_text, signal_text
+from lockfeed.cli.figures import dither_text, event_text, rate_text, setpoint_text, signal_text
 from lockfeed.cli.output import log, note, printable
 from lockfeed.controller import Event, LockState, Rig, Snapshot
 from lockfeed.controller.feed import Subscription
@@ -115,6 +115,10 @@ class Status:
             grid.add_row("setpoint", Text(printable(setpoint_text(latest, info))))
             grid.add_row("signal", Text(printable(signal_text(latest, info))))
             grid.add_row("rate", rate_text(latest, info))
+            if dither := dither_text(latest):
+                grid.add_row("dither", dither)
+            for notice in latest.notices:
+                grid.add_row("notice", Text(printable(notice), "yellow"))
             whole = f" of {self._duration_s:g} s" if self._duration_s else ""
             grid.add_row("time", f"{self._elapsed_s(latest):.1f} s{whole}  [dim]Ctrl-C parks and ends")
             if self._duration_s:

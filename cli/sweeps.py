@@ -85,8 +85,9 @@ def picture(sweep: Sweep) -> list[str]:
     if not np.isfinite(sweep.signal).any() or min(sweep.signal.shape) < 2:
         return []
     (name, grid), *second = sweep.positions.items()
-    low, high = np.nanmin(sweep.signal), np.nanmax(sweep.signal)
-    share = (sweep.signal - low) / ((high - low) or 1)
+    finite = sweep.signal[np.isfinite(sweep.signal)]
+    low, high = finite.min(), finite.max()
+    share = (sweep.signal.clip(low, high) - low) / ((high - low) or 1)
     width = max(min(shutil.get_terminal_size().columns, 100) - 14, 30)
     columns = np.linspace(grid[0], grid[-1], width + 1)[:-1]
     edges = np.searchsorted((grid[1:] + grid[:-1]) / 2, columns)  # the point nearest to each column's start

@@ -55,6 +55,14 @@ class OverloadError(ReadingError):
     """The instrument reports that its input is out of range."""
 
 
+class UnderloadError(OverloadError):
+    """SCPI's −9.9E37: a negative overload of a voltmeter, or darkness to a meter in decibels."""
+
+
+class MinusInfinityError(UnderloadError):
+    """Minus infinity in so many words, as the logarithm of zero prints."""
+
+
 class NotLockedError(LockfeedError, TimeoutError):
     """A lock was required and not reached."""
 

@@ -16,6 +16,7 @@ GAP_INTERVALS = 3.5
 #: The reasons for the states in an outage. Recordings are read by these words.
 SILENCE = "the readings have stopped"
 LINK_FAULT = "link fault"
+DARKNESS = "the detector reads minus infinity: such samples count as dark, and are recorded with no value"
 
 
 class Update(NamedTuple):
@@ -39,7 +40,7 @@ class Update(NamedTuple):
 
 
 class Samples(NamedTuple):
-    """Consecutive raw samples. A bad reading has a NaN signal."""
+    """Consecutive raw samples. A bad reading has a NaN signal, and so has one of minus infinity."""
 
     first: int
     time_s: NDArray[np.float64]  # (n,)
@@ -181,3 +182,5 @@ class Snapshot:
     outage_s: float = 0.0  # in all, each from the last good reading before it to the first one after
     progress: Progress | None = None  # of whatever slow work is in hand
     offload: dict[str, float] = field(default_factory=dict)  # the slow output of each axis that has one
+    dither_hz: dict[str, float] = field(default_factory=dict)  # as it is played now
+    notices: tuple[str, ...] = ()  # what the lock has found out, and has not taken back

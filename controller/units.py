@@ -64,6 +64,11 @@ def same_unit(one: str, other: str) -> bool:
     return _resolve(_tidy(one)) == _resolve(_tidy(other))
 
 
+def is_decibels(unit: str) -> bool:
+    """Whether this is dB, dBm, dBV or the like."""
+    return _tidy(unit).lower().startswith("db")
+
+
 def parse_quantity(text: str, unit: str | None = None, *, decimal_comma: bool = False) -> float:
     """The value of `text` in `unit`, or in its SI base unit if `unit` is None.
 

@@ -9,7 +9,13 @@ from typing import TYPE_CHECKING, Annotated, Any, Literal, Self
 
 from pydantic import AfterValidator, Field, model_validator
 
-from lockfeed.controller.errors import InstrumentError, OutputError, OverloadError, ReadingError
+from lockfeed.controller.errors import (
+    InstrumentError,
+    MinusInfinityError,
+    OutputError,
+    OverloadError,
+    ReadingError,
+)
 from lockfeed.controller.extras import install_command
 from lockfeed.controller.fields import AnyCase, Seconds
 from lockfeed.controller.instruments.base import Input, InstrumentSettings, Output
@@ -218,6 +224,8 @@ class Epics(MotorController[EpicsSettings]):
             raise ReadingError(
                 f"{pv} is invalid ({_alarm(about)} alarm)", "Look at that record and its device."
             )
+        if value == -math.inf:
+            raise MinusInfinityError(f"{pv} reads {value}", "Look at that record and its device.")
         if not math.isfinite(value):
             raise ReadingError(f"{pv} reads {value}", "Look at that record and its device.")
         return value

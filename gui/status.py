@@ -92,4 +92,7 @@ def describe(link: Link) -> Status:
         return _timed(_ACTIVITIES[snapshot.activity], snapshot.progress)
     if snapshot.activity == Activity.IDLE:
         return Status("READY", "calm", "The dither is off. Sweep and click a peak, or press Auto lock.")
-    return Status(snapshot.state.upper(), TONES[snapshot.state], sentence(snapshot.reason))
+    reason = sentence(snapshot.reason)
+    if notices := " ".join(snapshot.notices):
+        reason = f"Notice: {notices}" if snapshot.state is LockState.LOCKED else f"{reason}. {notices}"
+    return Status(snapshot.state.upper(), TONES[snapshot.state], reason)

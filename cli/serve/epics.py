@@ -183,7 +183,7 @@ class Variables:
     def _is_stale(self, now: Snapshot) -> bool:
         interval_s = 1 / now.rate_hz if now.rate_hz > 0 else 0.0
         overdue = time.monotonic() - self._sampled_s > max(_LEAST_STALE_S, GAP_INTERVALS * interval_s)
-        return overdue or not now.running or not math.isfinite(now.signal)
+        return overdue or not now.running or math.isnan(now.signal)
 
     async def refresh(self) -> None:
         now, info = self._hub.snapshot, self._hub.history.info

@@ -27,6 +27,7 @@ class _Metrics(Collector):
             "signal": (now.signal * live, "The detector's signal, in its own unit"),
             "sample_rate_hertz": (now.rate_hz * live, "Achieved samples a second"),
             "overload": (now.overload, "1 while the detector is overloaded"),
+            "notices": (len(now.notices), "How many notices stand; /status has their words"),
             "recording": (now.recording is not None, "1 while recording"),
         }
         for name, (value, text) in gauges.items():
@@ -50,8 +51,8 @@ class _Metrics(Collector):
             ("setpoint", "axis", now.setpoint, "In the axis's unit"),
             ("offload", "axis", now.offload, "The slow output behind the axis, in its own unit"),
             ("setpoint_sigma", "axis", now.setpoint_sigma, "One standard deviation of the setpoint"),
-            ("offload", "axis", now.offload, "The slow output of an axis that has one"),
             ("amplitude", "axis", now.amplitude, "Of the dither, peak"),
+            ("dither_hertz", "axis", now.dither_hz, "The dither's frequency, as it is played"),
         ):
             family = GaugeMetricFamily(f"lockfeed_{name}", text, labels=[label])
             for key, value in values.items():

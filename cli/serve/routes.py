@@ -42,6 +42,10 @@ _REFUSED: dict[int | str, dict[str, Any]] = {
 
 
 def make_app(desk: Desk, token: str) -> ASGIApp:
+    return Gate(make_routes(desk), token)
+
+
+def make_routes(desk: Desk) -> FastAPI:
     app = FastAPI(
         title="lockfeed",
         version=version("lockfeed"),
@@ -56,7 +60,7 @@ def make_app(desk: Desk, token: str) -> ASGIApp:
     _add_stream(app, desk.hub)
     for kind in (LockfeedError, HTTPException, RequestValidationError, ClientDisconnect):
         app.add_exception_handler(kind, _refuse)
-    return Gate(app, token)
+    return app
 
 
 # The gate checks the token. This only says so in the description.

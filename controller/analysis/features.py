@@ -70,10 +70,10 @@ def _list_flanks(
 
 def with_peaks(part: Sweep, goal: str) -> Sweep:
     """A sweep that was cut short, with the peaks of what it measured."""
-    if part.complete or (part.signal.ndim > 1 and not np.isfinite(part.signal).all(axis=1).any()):
+    if part.complete or (part.signal.ndim > 1 and np.isnan(part.signal).any(axis=1).all()):
         return part
     (name, grid), *others = part.positions.items()
-    rows = np.flatnonzero(np.isfinite(part.signal).reshape(len(grid), -1).any(axis=1))
+    rows = np.flatnonzero(~np.isnan(part.signal).reshape(len(grid), -1).all(axis=1))
     count = rows[-1] + 1 if rows.size else 0
     return replace(
         part, peaks=list_peaks({name: grid[:count], **dict(others)}, part.signal[:count], goal, False)

@@ -5,9 +5,16 @@ from collections.abc import Callable, Sequence
 from typing import Any, ParamSpec, TypeVar
 
 from lockfeed.controller.clock import Clock, RealClock
-from lockfeed.controller.errors import InstrumentError, OutputError, ReadingError
+from lockfeed.controller.errors import (
+    InstrumentError,
+    MinusInfinityError,
+    OutputError,
+    ReadingError,
+    UnderloadError,
+)
 from lockfeed.controller.hardware.wiring import Channel, Wiring
 from lockfeed.controller.instruments.base import Instrument
+from lockfeed.controller.units import is_decibels
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -55,11 +62,29 @@ class Bench:
             raise
 
     def read(self, channel: Channel, writes: Sequence[tuple[str, float]] | None = None) -> float:
-        """One reading, straight after any `writes` to the same instrument."""
+        """One reading, straight after any `writes` to the same instrument. Only a dark detector gives −∞."""
         instrument, name = channel
-        value = self.call(instrument.exchange, writes, name) if writes else self.call(instrument.read, name)
-        is_dark = value == -math.inf and channel == self.wiring.detector  # as a meter in decibels reads
-        return value if is_dark else finite(value, channel)
+        try:
+            value = (
+                self.call(instrument.exchange, writes, name) if writes else self.call(instrument.read, name)
+            )
+        except UnderloadError as error:
+            if channel != self.wiring.detector:
+                raise
+            return self._darkness(error)
+        return value if value == -math.inf and channel == self.wiring.detector else finite(value, channel)
+
+    def _darkness(self, error: UnderloadError) -> float:
+        """Only the unit tells darkness from a voltmeter's negative overload, which may be the brightest."""
+        unit = self.wiring.detector_unit
+        if is_decibels(unit) or (not unit and isinstance(error, MinusInfinityError)):
+            return -math.inf
+        if unit:
+            raise error
+        remedy = (
+            f'{error.remedy} If it reads in decibels, this is darkness: add unit = "dB" under [detector].'
+        )
+        raise UnderloadError(error.problem, remedy) from None
 
     def connect(self) -> None:
         """Open each link that is down, and report all that fail at once.

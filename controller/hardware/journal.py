@@ -11,14 +11,17 @@ from lockfeed.controller.clock import Clock
 from lockfeed.controller.errors import OverloadError, ReadingError
 from lockfeed.controller.feed import Feed
 from lockfeed.controller.hardware.vigil import Vigil
+from lockfeed.controller.notices import after_message, of_kind, retraction
 from lockfeed.controller.progress import Stopwatch
 from lockfeed.controller.states import LockState
-from lockfeed.controller.telemetry import SILENCE, Event, EventKind, Samples, Sweep, Update
+from lockfeed.controller.telemetry import DARKNESS, SILENCE, Event, EventKind, Samples, Sweep, Update
+from lockfeed.controller.units import format_quantity
 
 _FLUSH_S = 0.025  # a little faster than a window redraws
 _RATE_WINDOW_S = 1.0
 _REPEAT_S = 60.0
 _OVERLOAD_SHOWN_S = 1.0
+_NEW_FREQUENCY = 0.05  # a smaller change is only the estimate of a repeating meter's pace
 _SILENT = (LockState.LOST, SILENCE)
 
 
@@ -74,6 +77,11 @@ class Journal:
         self.bad_since_s = 0.0
         self.last_bad: ReadingError | None = None
         self.good_readings = 0
+        self._was_dark = False
+        self._lit = False  # whether a sample since the last update was not dark
+        #: The dither's frequencies as they are played, and the notices that the lock has not taken back.
+        self.dither_hz: tuple[float, ...] = ()
+        self.notices: tuple[str, ...] = ()
 
     def begin(self) -> None:
         """Loop time starts here, once."""
@@ -188,11 +196,38 @@ class Journal:
         for state, reason in engine.transitions():
             self.enter(state, reason)
         for notice in engine.notices():
-            self.warn(notice, notice)
+            self.give(notice)
+
+    def give(self, notice: str) -> None:
+        """Not thinned out as other warnings are: a notice that is given again must have the last word."""
+        if notice not in self.notices:
+            self.notices = after_message(self.notices, str(notice))
+            self.event(EventKind.WARNING, str(notice))
+
+    def take_back(self, template: str) -> None:
+        for notice in of_kind(self.notices, template):
+            self.give(retraction(notice))
+
+    def recap(self) -> None:
+        """Say again what still holds, for a recording that begins in the middle of a run."""
+        self._was_dark = False
+        for notice in self.notices:
+            self.event(EventKind.WARNING, notice)
+
+    def note_dither(self, dither_hz: tuple[float, ...]) -> None:
+        """Tell of a frequency that the lock has changed by itself."""
+        pairs = zip(dither_hz, self.dither_hz, strict=True)
+        if any(abs(now - told) > _NEW_FREQUENCY * told for now, told in pairs):
+            self.dither_hz = dither_hz
+            words = ", ".join(format_quantity(hz, "Hz") for hz in dither_hz)
+            self.event(EventKind.COMMAND, f"the dither is now at {words}")
 
     def report(self, engine: Estimator) -> None:
         """Publish the update that the engine has just made."""
         update = engine.update(self.time_s(), self.samples)
+        if self.signal == -math.inf and not self._lit:  # the lock's level is then a stand-in
+            update = update._replace(level=math.nan, level_sigma=math.nan)
+        self._lit = False
         self.follow(engine)
         self._note_silence()
         self.update = update = update._replace(state=_SILENT[0]) if self._suspended else update
@@ -234,12 +269,15 @@ class Journal:
             self._note_silence()
         if not self.bad_streak:
             self._hear(now_s, now_s)
-        if signal == -math.inf:  # darkness in decibels, which no plot or mean can hold
+        self.signal = signal
+        if signal == -math.inf:
+            self._note_darkness()
             signal = math.nan
+        else:
+            self._lit = True
         self._rows += (time_s, signal, *output)
         self._buffered += 1
         self.samples += 1
-        self.signal = signal
         if time_s - self._flushed_s >= _FLUSH_S:
             self._flushed_s = time_s
             self.flush()
@@ -253,13 +291,24 @@ class Journal:
         # Samples that waited in the DAQ's buffer were measured all the same, so lateness is no outage.
         if not self.bad_streak:
             self._hear(float(time_s[-1]), self.time_s())
-        elif len(good := np.flatnonzero(np.isfinite(signal))):
+        elif len(good := np.flatnonzero(~np.isnan(signal))):
             self._hear(float(time_s[good[-1]]), self.time_s())
         self._note_silence()
+        self.signal = float(signal[-1])
+        if not signal.min() > -math.inf and (dark := np.isneginf(signal)).any():
+            self._note_darkness()
+            self._lit, signal = self._lit or not dark.all(), np.where(dark, math.nan, signal)
+        else:
+            self._lit = True
         self._feed.publish(Samples(self.samples, time_s, output, signal))
         self.samples += len(signal)
-        self.signal = float(signal[-1])
         self._measure_rate(float(time_s[-1]))
+
+    def _note_darkness(self) -> None:
+        """No plot or mean can hold minus infinity, so it is published as NaN. Say so, once."""
+        if not self._was_dark:
+            self._was_dark = True
+            self.event(EventKind.COMMAND, DARKNESS)
 
     def flush(self) -> None:
         if self._buffered:

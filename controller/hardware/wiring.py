@@ -69,12 +69,18 @@ class Wiring:
                 self.offloads[index] = channel
         table = settings.detector
         self.detector = self._find("detector.input", table.input, "inputs")
+        self._detector_unit = "" if table.reference else table.unit
         self.reference = self._optional("detector.reference", table.reference)
         self.gate = self._optional("detector.hold_input", table.hold_input)
         self.level = self._optional("lockin.level_input", settings.lockin.level_input)
         self.inputs = [c for c in (self.detector, self.reference, self.gate, self.level) if c]
         #: Those that the lock itself uses. One that has no part at all is never connected.
         self.instruments = list(dict.fromkeys(c.instrument for c in (*self.outputs, *self.inputs)))
+
+    @property
+    def detector_unit(self) -> str:
+        """Of the detector's own readings. A driver may learn it only once it is connected."""
+        return self._detector_unit or self.detector.instrument.inputs[self.detector.name].unit
 
     def channels_of(self, instrument: Instrument[Any]) -> tuple[list[str], list[str]]:
         """The names of its outputs and of its inputs that are in use."""

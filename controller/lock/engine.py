@@ -18,7 +18,7 @@ from lockfeed.controller.lock import lock_memory
 from lockfeed.controller.lock.engine_config import EngineConfig
 from lockfeed.controller.lock.frequencies import dither_step
 from lockfeed.controller.lock.laws import flank_words, load_law
-from lockfeed.controller.lock.notices import Notices
+from lockfeed.controller.notices import Notices
 from lockfeed.controller.states import REASONS, LockState, Notice, Reason
 from lockfeed.controller.telemetry import Update
 
@@ -82,6 +82,11 @@ class Engine:
         """Samples per cycle. With none given, `auto` lengthens them for a lagging actuator, and says so."""
         cycles = self._lock["settings"]["cycles"][: self.config.axes]
         return tuple((self._lock["dither"]["frame"] * self._repeats / cycles).tolist())
+
+    @property
+    def pace(self) -> float:
+        """Samples per frame. It changes whenever `periods` does by itself, and is quicker to get."""
+        return int(self._lock["dither"]["frame"]) * self._repeats
 
     @property
     def _repeats(self) -> float:

@@ -15,8 +15,8 @@ from lockfeed.controller.errors import SettingsError
 from lockfeed.controller.files import write_whole
 from lockfeed.controller.lock import seeker_arguments, seeker_file
 from lockfeed.controller.lock.align.config import AlignConfig
-from lockfeed.controller.lock.engine import Engine
 from lockfeed.controller.lock.seeker_file import AnyEngine
+from lockfeed.controller.notices import after_message
 from lockfeed.controller.states import LockState
 
 PerAxis: TypeAlias = Any  # a float if `start` was a number, else an array
@@ -165,10 +165,8 @@ class Seeker:
     def _gather(self) -> None:
         self._history.extend(Change(self._samples, *change) for change in self._engine.transitions())
         for notice in self._engine.notices():
-            self._notices.append(notice)
+            self._notices = list(after_message(self._notices, notice))
             _log.warning(notice)
-        if isinstance(self._engine, Engine):  # it takes back what proves wrong
-            self._notices = self._engine.standing_notices
 
     def _shaped(self, values: Sequence[float]) -> PerAxis:
         return values[0] if self._scalar else np.array(values)

@@ -21,12 +21,13 @@ from lockfeed.controller.analysis.merit import (
     sample_intervals_s,
 )
 from lockfeed.controller.analysis.noise import Allan, Spectrum, allan_deviation, dither_pace, noise_spectrum
+from lockfeed.controller.notices import after_message, is_about_notice
 from lockfeed.controller.recording.queries import Summaries
 from lockfeed.controller.recording.reader import RecordingReader
 from lockfeed.controller.recording.table import Table
 from lockfeed.controller.recording.trend import planned_rates, stored_updates, trend
 from lockfeed.controller.states import LockState
-from lockfeed.controller.telemetry import AxisInfo, Event, EventKind
+from lockfeed.controller.telemetry import DARKNESS, AxisInfo, Event, EventKind
 
 Columns = dict[str, NDArray[np.float64]]
 
@@ -44,6 +45,8 @@ class Log:
     first: list[Event] = field(default_factory=list)
     last: deque[Event] = field(default_factory=lambda: deque(maxlen=_EVENTS_AT_EACH_END))
     counts: Counter[str] = field(default_factory=Counter)
+    notices: tuple[str, ...] = ()  # those that stand at the end
+    had_darkness: bool = False
 
     def read(self, run: RecordingReader, stop_s: float) -> Iterator[Event]:
         for part in run.iter_events(None, stop_s):
@@ -51,6 +54,9 @@ class Log:
                 event = Event(time_s, EventKind(kind), LockState(state), message)
                 (self.first if len(self.first) < _EVENTS_AT_EACH_END else self.last).append(event)
                 self.counts[kind] += 1
+                self.had_darkness |= message == DARKNESS
+                if event.kind is EventKind.WARNING and is_about_notice(message):
+                    self.notices = after_message(self.notices, message)
                 yield event
 
     @property

@@ -47,6 +47,7 @@ class RecorderLink:
         self.path = str(recorder.path)
         size = describe_size(info, settings, duration_s)
         journal.event(EventKind.COMMAND, f"recording to {recorder.path.name}: {size}")
+        journal.recap()
 
     def close(self) -> None:
         claimed, self._claimed = self._claimed, None

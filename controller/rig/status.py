@@ -50,6 +50,8 @@ def snapshot(run: Run, activity: Activity, *, running: bool) -> Snapshot:
         outage_s=outage_s,
         offload={names[axis]: x for axis, x in run.offloading.positions.items()},
         progress=journal.stages.latest,
+        dither_hz=named(journal.dither_hz if update else None),
+        notices=journal.notices,
     )
 
 

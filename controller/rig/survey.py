@@ -82,7 +82,7 @@ class Survey:
                 self._add_point(near)
             found = self._choose(near, suits)
             narrow = found and near is None and self._step > HIDDEN * self._width(found)
-            dead = not np.isfinite(self.y).any()
+            dead = np.isnan(self.y).all()
             if dead or points >= finest or (found and not (narrow and self._can_double(points))):
                 return found
             # A pass of slopes cannot build on the last, so it is cheaper to leave out those between.

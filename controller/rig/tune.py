@@ -77,7 +77,7 @@ def tune(strategy: Strategy, home: Sequence[float], *, at_start: bool = False, s
         with loop.journal.stages.stage("measuring the noise", count / rate_hz):
             still = loop.play(np.repeat(np.array(position)[:, None], count, axis=1))
     if still is not None and np.isfinite(still).sum() > count / 2:
-        quiet = still[count // 8 :]  # the actuator may still have been arriving
+        quiet = np.where(np.isfinite(still), still, math.nan)[count // 8 :]  # it may have been arriving
         spectrum, noise_rms = noise_spectrum(np.arange(len(quiet)) / rate_hz, quiet), float(np.nanstd(quiet))
         # The slowest axis sets the pace for all.
         measured = [_tones(loop, position, index, profile) for index, profile in enumerate(profiles)]

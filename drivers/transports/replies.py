@@ -1,8 +1,9 @@
 """Replies as numbers, strictly: whatever is not plainly a reading is refused."""
 
+import math
 import re
 
-from lockfeed.controller.errors import OverloadError, ReadingError
+from lockfeed.controller.errors import MinusInfinityError, OverloadError, ReadingError, UnderloadError
 
 _NUMBER = re.compile(r"[ \t]*[-+]?(?:[0-9]+(?:\.[0-9]*)?|\.[0-9]+)(?:[eE][-+]?[0-9]{1,3})?[ \t]*")
 _INFINITY = re.compile(r"[-+]?n?inf(?:inity)?", re.IGNORECASE)
@@ -21,15 +22,16 @@ def check_reading(value: float) -> float:
         return value
     if value != value or _NOT_MEASURED[0] < abs(value) < _NOT_MEASURED[1]:
         raise ReadingError("the instrument has no measurement", "Check its function and trigger.")
-    raise OverloadError("the input is overloaded", "Choose a larger range, or reduce the signal.")
+    kind = OverloadError if value > 0 else MinusInfinityError if value == -math.inf else UnderloadError
+    raise kind("the input is overloaded", "Choose a larger range, or reduce the signal.")
 
 
 def parse_number(text: str) -> float:
     """One decimal number. Raises `OverloadError` for ±9.9E37 and `ReadingError` for anything else."""
     if _NUMBER.fullmatch(text):
         return check_reading(float(text))
-    if _INFINITY.fullmatch(text.strip()):
-        return check_reading(float("inf"))
+    if _INFINITY.fullmatch(word := text.strip()):
+        return check_reading(-math.inf if word[0] in "-nN" else math.inf)
     raise ReadingError("the reply is not a number", "Check the cable, and that the query gives one number.")
 
 

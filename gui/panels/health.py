@@ -23,7 +23,7 @@ class HealthBar(QWidget):
         self.dither, self.rate, self.overruns, self.bad, self.overload, self.recording = parts
         self.overruns.setToolTip("Samples that missed their deadline")
         self.bad.setToolTip("Readings that were garbled, late or out of range, and were left out")
-        self.dither.setMinimumWidth(self.fontMetrics().horizontalAdvance("Dither ±00.0 mV"))
+        self.dither.setMinimumWidth(self.fontMetrics().horizontalAdvance("Dither ±00.0 mV at 00.0 Hz"))
         self.rate.setMinimumWidth(self.fontMetrics().horizontalAdvance("Rate 000 kS/s of 000 kS/s"))
         self._instruments = Line("muted", Qt.AlignmentFlag.AlignRight)
         layout = row(*parts, self._instruments, gap=22)
@@ -45,7 +45,9 @@ class HealthBar(QWidget):
             peaks = (
                 f"±{show_number(snapshot.amplitude[axis.name] or math.nan, axis.unit, 3)}" for axis in axes
             )
-            self.dither.setText(f"Dither {', '.join(peaks).replace('±–', '–')}")
+            played = (snapshot.dither_hz.get(axis.name, math.nan) for axis in axes)
+            at = ", ".join(show_number(hz, "Hz", 3) for hz in played if math.isfinite(hz))
+            self.dither.setText(f"Dither {', '.join(peaks).replace('±–', '–')}{at and ' at '}{at}")
             # A lock-in is read as its filter settles, and not at a set rate.
             planned = "" if info.mode == "lockin" else f" of {_rate(info.sample_rate_hz)}"
             self.rate.setText(f"Rate {_rate(snapshot.rate_hz)}{planned}")

@@ -248,6 +248,6 @@ class Aligner:
         return changes
 
     def notices(self) -> list[str]:
-        """The warnings since the last call. Each is given once."""
+        """The warnings given or taken back since the last call."""
         notices, self._status.notices = self._status.notices, []
         return notices

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, field
 
+from lockfeed.controller.notices import retraction
 from lockfeed.controller.states import NOTICES, REASONS, TRANSITIONS, LockState, Notice, Reason, Trigger
 
 Change = tuple[Trigger, str]
@@ -62,3 +63,9 @@ class Status:
         if (text := template.format(**_WORDS[self.goal])) not in self.noticed:
             self.noticed.append(text)
             self.notices.append(text)
+
+    def take_back(self, *templates: str) -> None:
+        for text in (template.format(**_WORDS[self.goal]) for template in templates):
+            if text in self.noticed:
+                self.noticed.remove(text)
+                self.notices.append(retraction(text))

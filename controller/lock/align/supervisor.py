@@ -224,6 +224,7 @@ class Supervisor(Course):
             self.sigma = np.hypot(self.sigma, plateau)
             self.status.notice(status.SATURATED)
         if not railed:
+            self.status.take_back(status.NO_TOP, status.INVERTED, status.PLAIN)
             self.climb.expected = Expectation(peak.stiffness(), Line(peak.floor, peak.height, peak.tails))
         self.phase, self.proof, self.search, self.setbacks, self.best = Phase.WATCH, None, None, 0, -math.inf
         self.status.change(status.AT_LIMIT if railed else status.PROVEN)

@@ -7,6 +7,7 @@ from lockfeed.controller.hardware.context import Context
 from lockfeed.controller.lock.engine import Engine
 from lockfeed.controller.settings.changes import changes_rate
 from lockfeed.controller.settings.schema import RigSettings
+from lockfeed.controller.states import LockState
 from lockfeed.controller.strategies.base import Position
 from lockfeed.controller.strategies.dither.configure import engine_config
 from lockfeed.controller.strategies.dither.modes import make_loop, plan_loop
@@ -22,6 +23,9 @@ class Dither:
         self._config = engine_config(context.settings, self.sampler)
         self._compiled: Engine | None = None
         self._on = False
+        self._pace = 0.0
+        self._origin: Position | None = None  # of a climb that has not yet locked
+        self._strayed = False
 
     @property
     def _engine(self) -> Engine:
@@ -56,22 +60,40 @@ class Dither:
 
     def start(self, at: Position, reason: str) -> None:
         engine, holds = self._engine, self._context.holds
+        self._origin, self._strayed = None, False
         self.hold(holds.reason is not None)
         engine.restart(at, reason)
+        self._origin = engine.setpoint
         engine.transitions()  # the journal has been saying `held` since the dither stopped
         self._journal.enter(engine.state, holds.reason or engine.reason)
         self.sampler.start(engine)
         self._on = True
+        self._note_dither()
 
     def step(self) -> Update | None:
+        if self._strayed and self._origin:
+            self._go_back(self._origin)
         before = self._journal.update
         self.sampler.step(self._engine)
-        return None if self._journal.update is before else self._journal.update
+        if self._journal.update is before:
+            return None
+        if self._engine.state is LockState.LOCKED:
+            self._origin = None
+        if (pace := self._engine.pace) != self._pace:
+            self._pace = pace
+            self._journal.note_dither(self.dither_hz)
+        return self._journal.update
+
+    def _note_dither(self) -> None:
+        """A start or a new setting has an event of its own."""
+        self._journal.dither_hz = self.dither_hz
 
     def hold(self, held: bool) -> None:
         engine, reason = self._engine, self._context.holds.reason or "held"
         # The output may itself have made the reference dark, and the lock then turns back by itself.
-        held = held and not (engine.is_exploring and self._context.holds.is_only("reference"))
+        dark = held and self._context.holds.is_only("reference")
+        held = held and not (dark and engine.is_exploring)
+        self._strayed = held and dark and (self._strayed or self._has_climbed())
         if held:
             engine.hold(reason)
         else:
@@ -80,12 +102,23 @@ class Dither:
         if held:
             self._journal.enter(engine.state, reason)
 
+    def _has_climbed(self) -> bool:
+        engine = self._engine
+        return engine.state is LockState.ACQUIRING and self._origin not in (None, engine.setpoint)
+
+    def _go_back(self, origin: Position) -> None:
+        """The first climb may have left the light by itself, and a hold would keep it there for good."""
+        self.sampler.stop()
+        self.sampler.ramp(origin := tuple(self._context.actuators.inside(origin, self._config.amplitude)))
+        self.start(origin, "the reference went dark on the way: starting again")
+
     def retune(self, settings: RigSettings) -> None:
         self._config = engine_config(settings, self.sampler)
         if engine := self._compiled:
             engine.retune(self._config)
             if self._on:
                 self.sampler.retune(engine)
+                self._note_dither()
                 self._journal.follow(engine)
 
     def stop(self) -> Position:

@@ -55,6 +55,9 @@ def test_metrics_follow_the_lock(server):
     assert now["lockfeed_setpoint", "piezo"] == pytest.approx(6, abs=0.1)
     assert now["lockfeed_signal",] == pytest.approx(1, abs=0.05)
     assert now["lockfeed_samples_total",] > 0
+    assert (now["lockfeed_dither_hertz", "piezo"], now["lockfeed_notices",]) == (pytest.approx(500 / 12), 0)
+    described = [line for line in server.http.get("/metrics").text.splitlines() if line.startswith("# TYPE")]
+    assert len(set(described)) == len(described)  # the format allows each name one such line
     server.post("stop")
     now = metrics(server)
     assert (now["lockfeed_locked",], now["lockfeed_running",]) == (0, 0)

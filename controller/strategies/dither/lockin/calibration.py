@@ -6,9 +6,11 @@ from collections.abc import Sequence
 from typing import Protocol
 
 import numpy as np
+from numpy.typing import NDArray
 
 from lockfeed.controller.goals import FLANKS
 from lockfeed.controller.hardware.context import Context
+from lockfeed.controller.notices import LockinNotice
 from lockfeed.controller.strategies.dither.lockin.phase import (
     SIGNIFICANT,
     Channel,
@@ -30,6 +32,7 @@ _LEVEL_TRIALS = 8
 _MOST_EFFORT = 4
 _REFINEMENTS = 2
 _PLACE_MEMORY = 100  # readings
+_STEADY_REFERENCE = 1e-3  # its change in one amplitude, which shifts a usual lock by 0.02 of that
 # The ratio that gives the dither's size is also bent by the shape: a little on a top, more on a tail,
 # and much more as the steps widen.
 _SHAPE_ERROR_ON_TOP, _SHAPE_ERROR = 0.1, 0.4
@@ -40,6 +43,7 @@ class Probe(Protocol):
 
     context: Context
     level: float
+    power: float
 
     def move(self, position: float) -> float: ...
 
@@ -102,11 +106,14 @@ class Calibration:
         self._refinements -= self.channels[2].phase is not None
         levels, count = self._levels(peak * (1 + effort / 2)), 2 * 2**effort
         first_v, second_v = [0j] * 3, [0j] * 3
+        powers: list[list[float]] = [[], [], []]
         for index in (0, 1, 2, 2, 1, 0) * (count // 2):  # there and back, so that a drift cancels
             levels[index] = self._probe.move(levels[index])
             phasors = yield from self._probe.take((1, 2))
             first_v[index] += phasors[1] / count
             second_v[index] += phasors[2] / count
+            powers[index].append(self._probe.power)
+        self._judge_reference(np.array(powers), (levels[2] - levels[0]) / peak)
         found = yield from self._find_first(levels, first_v, count)
         # Counted only now: after a bad reading, wider steps would be no help.
         self._attempts += 1
@@ -119,6 +126,20 @@ class Calibration:
                 "There is a signal, but too much noise or hum to calibrate its phase. Lengthen "
                 "lockin.time_constant, or raise the amplitude",
             )
+
+    def _judge_reference(self, powers: NDArray[np.float64], span: float) -> None:
+        """Z₁ is divided by the reference's mean, which leaves in it any slope that the reference has."""
+        if not np.isfinite(powers).all():
+            return
+        low, middle, high = powers.mean(axis=1) / powers.mean()
+        # The scatter has few degrees of freedom, so the middle must also lie on the line.
+        doubt = math.sqrt(powers.var(axis=1, ddof=1).mean()) / abs(powers.mean()) + abs(
+            low - 2 * middle + high
+        )
+        if abs(high - low) > _STEADY_REFERENCE * span + 2 * SIGNIFICANT * doubt:
+            self._context.journal.give(LockinNotice.REFERENCE)
+        elif abs(high - low) + SIGNIFICANT * doubt < _STEADY_REFERENCE * span:
+            self._context.journal.take_back(LockinNotice.REFERENCE)
 
     def _levels(self, spacing: float) -> list[float]:
         actuators = self._context.actuators

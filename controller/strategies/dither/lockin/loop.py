@@ -22,9 +22,11 @@ from lockfeed.controller.hardware.sampler import POLL_S
 from lockfeed.controller.hardware.wiring import Wiring
 from lockfeed.controller.instruments.lockin import SIGNAL, LockIn
 from lockfeed.controller.lock.engine import Engine, EngineConfig
+from lockfeed.controller.notices import LockinNotice
 from lockfeed.controller.settings.schema import RigSettings
-from lockfeed.controller.states import LockState
+from lockfeed.controller.states import NOTICES, LockState, Notice
 from lockfeed.controller.strategies.dither.base import Loop
+from lockfeed.controller.strategies.dither.lockin.checks import Checks
 from lockfeed.controller.strategies.dither.lockin.meter import Meter
 from lockfeed.controller.strategies.dither.lockin.reader import Phasors, Waits
 from lockfeed.controller.strategies.dither.lockin.setup import (
@@ -41,6 +43,7 @@ _CURVATURE_EVERY = 4  # readings, while locked, if the harmonic has to be switch
 _AMPLITUDE_PLAY = 0.1  # an adaptive amplitude is followed in steps of this share
 _LEVEL_SCAN_HZ = 100.0
 _SLOWEST_HZ = 10.0  # a frequency under this is not lowered further
+_SIDESTEP, _MOST_SIDESTEPS = 0.9, 3  # of the frequency; what follows it each time comes from the lock-in
 _COUPLING_S = 3.0  # a step of the detector's level takes this long to die away behind the AC coupling
 _LEAST_SHARE = 1 / 8  # of the amplitude, if it overloads the input
 
@@ -57,6 +60,7 @@ class LockinLoop(Loop):
         super().__init__(context)
         self._lockin = cast(LockIn[Any], self.wiring.detector.instrument)
         self._meter = Meter(self, self._lockin)
+        self._checks, self._sidesteps = Checks(self._meter), 0
         self._link_s, self._ceiling_hz = 0.0, USUAL_HZ
         self._work: Waits[None] | None = None
         self._deadline_s = self._paced_s = -math.inf
@@ -136,6 +140,7 @@ class LockinLoop(Loop):
             self._meter.dither(setup.peak)
         else:
             self.stop()
+            self._checks.forget()
             self._begin(setup.peak)
             if self._meter.calibration.channels[1].phase is None:  # no evidence of a lock until then
                 engine.restart(engine.setpoint, "calibrating at the new frequency")
@@ -154,11 +159,34 @@ class LockinLoop(Loop):
         if self.context.settings.names_frequency or frequency_hz < _SLOWEST_HZ:
             self.journal.warn(problem, f"{problem}, so the sign is in doubt. Lower loop.frequency")
             return False
-        self._ceiling_hz = frequency_hz / 3
+        self._lower_to(frequency_hz / 3)
         self.journal.warn(problem, f"{problem}, so it is lowered to {self._setup.frequency_hz:g} Hz")
-        self.stop()
-        self._begin(meter.peak)
         return True
+
+    def _lower_to(self, ceiling_hz: float) -> None:
+        self._ceiling_hz = ceiling_hz
+        self.journal.dither_hz = (self._setup.frequency_hz,)
+        self.stop()
+        self._checks.forget()
+        self._begin(self._meter.peak)
+
+    def _blank(self, engine: Engine, phasors: Phasors, locked: bool) -> Waits[None]:
+        """Look for something that keeps time with the dither, and take another frequency if there is."""
+        meter, journal, frequency_hz = self._meter, self.journal, self._meter.setup.frequency_hz
+        fixed = self.context.settings.names_frequency or frequency_hz < _SLOWEST_HZ
+        if not (yield from self._checks.blank(phasors[1], locked)):
+            journal.take_back(NOTICES[Notice.IN_STEP])
+        elif fixed or self._sidesteps == _MOST_SIDESTEPS:
+            journal.take_back(LockinNotice.STEPPED_ASIDE)
+            journal.give(NOTICES[Notice.IN_STEP])
+        else:
+            self._sidesteps += 1
+            self._lower_to(_SIDESTEP * frequency_hz)
+            journal.give(LockinNotice.STEPPED_ASIDE.format(frequency_hz=meter.setup.frequency_hz))
+            engine.retune(self.configure(engine.config, self.context.settings))
+            engine.restart(engine.setpoint, "calibrating at the new frequency")
+            journal.follow(engine)
+        meter.dither(meter.peak)
 
     def _turn_down(self, engine: Engine) -> None:
         """Halve a dither that keeps overloading the top range. After a lock it is not the dither's fault."""
@@ -193,7 +221,8 @@ class LockinLoop(Loop):
                 self._turn_down(engine)
 
     def _track(self, engine: Engine) -> Waits[None]:
-        meter = self._meter
+        meter, checks = self._meter, self._checks
+        meter.dither(meter.peak)  # a blank may have been broken off
         for count in itertools.count():
             yield self._paced_s
             self._paced_s = self.clock.now_s() + 1 / (self.context.settings.loop.sample_rate or math.inf)
@@ -205,7 +234,12 @@ class LockinLoop(Loop):
             phasors = yield from meter.observe((1, 2) if both else (1,))
             if not meter.calibration.seeded:
                 continue
-            if not self.holds.reason and meter.calibration.is_due(not locked and self._near_top(phasors)):
+            may_check = engine.config.method == "auto" and not self.holds.reason
+            if may_check and checks.is_blank_due(locked):
+                self._calibrating = True
+                yield from self._blank(engine, phasors, locked)
+                self._calibrating = False
+            elif not self.holds.reason and meter.calibration.is_due(not locked and self._near_top(phasors)):
                 self._calibrating = True
                 yield from meter.calibrate()
                 self._calibrating = False
@@ -215,6 +249,8 @@ class LockinLoop(Loop):
                 self._tell(engine, phasors, short)
                 self._overloaded_since_s = math.inf
                 self._has_locked |= locked
+                if locked:
+                    checks.watch_lock(phasors, on_top=not engine.config.on_flank)
                 leaps = abs(engine.setpoint[0] - asked) > meter.peak / 2
                 if locked and (leaps or engine.state is not LockState.LOCKED):
                     self.bench.call(self._lockin.audit)  # a turned phase knob would send the setpoint away

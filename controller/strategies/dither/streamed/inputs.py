@@ -10,6 +10,22 @@ from lockfeed.controller.hardware.context import Context
 from lockfeed.controller.hardware.wiring import Channel
 from lockfeed.controller.instruments.streaming import Block
 
+_NEVER_LIT = -200.0  # dB: under whatever light is to come
+
+
+class Floor:
+    """Minus infinity as the lowest finite sample so far, as the kernels take it from single samples."""
+
+    def __init__(self) -> None:
+        self._lowest = math.inf
+
+    def lift(self, signal: NDArray[np.float64]) -> NDArray[np.float64]:
+        if (lowest := float(signal.min())) > -math.inf:
+            self._lowest = min(self._lowest, lowest)
+            return signal
+        self._lowest = float(signal.min(where=np.isfinite(signal), initial=self._lowest))
+        return np.maximum(signal, self._lowest if self._lowest < math.inf else _NEVER_LIT)
+
 
 class StreamInputs:
     def __init__(self, context: Context, input_range: float) -> None:
@@ -20,7 +36,7 @@ class StreamInputs:
         self._gate_seen: list[float] = []
 
     def signal(self, rows: Block, ends_block: bool) -> NDArray[np.float64]:
-        """The signal of one piece, with NaN for each unusable sample. Changes `rows`."""
+        """The signal of one piece, with NaN where it is unusable and −∞ where dark. Changes `rows`."""
         wiring = self._wiring
         faults: list[ReadingError] = []
         if wiring.gate:
@@ -40,7 +56,11 @@ class StreamInputs:
         row: NDArray[np.float64] = rows[self.names.index(channel.name)]
         if row.min() > -self._range and row.max() < self._range:  # NaN fails this too
             return row
-        if np.isfinite(row).all():
+        dark = np.isneginf(row) & (channel == self._wiring.detector)
+        unusable = ~(dark | (np.abs(row) < self._range))
+        if not unusable.any():
+            return row
+        if np.isfinite(row[unusable]).all():
             faults.append(
                 OverloadError(
                     f"{channel} is railed at ±{self._range:g} V",
@@ -49,7 +69,7 @@ class StreamInputs:
             )
         else:
             faults.append(_not_numbers(channel))
-        row[~(np.abs(row) < self._range)] = math.nan
+        row[unusable] = math.nan
         return row
 
     def _divided(self, signal: NDArray[np.float64], power: NDArray[np.float64]) -> NDArray[np.float64]:

@@ -24,6 +24,7 @@ from lockfeed.controller.settings.schema import RigSettings
 from lockfeed.controller.settings.streamed import MAX_QUEUED_UPDATES
 from lockfeed.controller.states import LockState
 from lockfeed.controller.strategies.dither.base import Loop
+from lockfeed.controller.strategies.dither.streamed.inputs import Floor
 from lockfeed.controller.strategies.dither.streamed.stream import Stream
 from lockfeed.controller.telemetry import EventKind
 
@@ -52,6 +53,7 @@ class StreamedLoop(Loop):
         self._queue_s = context.settings.streamed.queue
         self._served_s = -math.inf
         self._samples_at_gap = -1
+        self._floor = Floor()
 
     @classmethod
     def obstacle(cls, wiring: Wiring) -> str | None:
@@ -112,7 +114,7 @@ class StreamedLoop(Loop):
         except StreamGapError as gap:
             self._bridge(engine, gap)
             return
-        if signal is not None and engine.tell_block(signal):
+        if signal is not None and engine.tell_block(self._floor.lift(signal)):
             self.journal.report(engine)
             # A stream allows no read-back, so it pauses wherever a search has gained new ground.
             if engine.state is LockState.SEARCHING and self.following.is_untried(engine.setpoint):
@@ -205,8 +207,9 @@ class StreamedLoop(Loop):
         for first in range(0, len(path), points):
             leg = slice(first, first + points)
             drive = path[leg].T[:, :, None] - moves[leg].T[:, :, None] * to_go
-            signal = self.play(drive.reshape(len(drive), -1)).reshape(-1, to_go.size)
-            yield from signal[:, glide:].mean(axis=1).tolist()
+            signal = self.play(drive.reshape(len(drive), -1)).reshape(-1, to_go.size)[:, glide:]
+            dark = np.isneginf(signal).all(axis=1)
+            yield from np.where(dark, -math.inf, self._floor.lift(signal).mean(axis=1)).tolist()
 
 
 def _dither(engine: Engine) -> Iterator[Block]:

@@ -103,8 +103,8 @@ def test_after_a_dropped_link_the_dither_still_fades_out(bench):
 
 def test_a_hand_on_the_panel_is_undone(bench):
     b = bench(plant={"drift": 0.02})
-    b.at(4, lambda: list(b.device.respond("PHAS 170")))
-    b.assert_locks(12)
+    b.at(5, lambda: list(b.device.respond("PHAS 170")))  # over a second after the first lock's checks
+    b.assert_locks(13)
     assert b.said("PHAS? gives 170")
     assert max(abs(update.setpoint[0] - 2 - 0.02 * update.time_s) for update in b.between(4)) < 0.25
 
