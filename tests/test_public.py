@@ -4,10 +4,12 @@ import dataclasses
 import inspect
 from importlib import import_module
 from pathlib import Path
+from types import SimpleNamespace
 
 import typer
 
 from lockfeed.cli.app import app
+from lockfeed.cli.output import outcome
 from lockfeed.controller import Rig
 from lockfeed.controller.fields import Section
 from lockfeed.controller.instruments.registry import driver_class, driver_names
@@ -63,9 +65,38 @@ def served_commands():
                 yield from (f"POST /commands/{name} {f.name}" for f in dataclasses.fields(service.request))
 
 
+def served_readings():
+    """Routes, metrics and process variables, of a stand-in for the server of one axis."""
+    from lockfeed.cli.serve import epics, metrics, routes
+
+    axis = {"name": "AXIS", "output": "b.x", "limits": [0, 1], "amplitude": 0.1}
+    tables = {"instruments": {"b": {"driver": "sim"}}, "axes": [axis], "detector": {"input": "b.signal"}}
+    with Rig(tables) as rig:
+        desk = SimpleNamespace(hub=SimpleNamespace(history=SimpleNamespace(info=rig.info)))
+        snapshot = rig.snapshot
+    for route in routes.make_routes(desk).routes:
+        if not hasattr(route, "methods"):
+            yield f"WebSocket {route.path}"
+        elif "GET" in route.methods and route.path != "/frames":  # which only our own window reads
+            yield f"GET {route.path}"
+            yield from (f"GET {route.path} {name}" for name in route_arguments(route))
+    yield from (f"GET /status gives {key}" for key in outcome(snapshot))
+    for line in metrics.metrics_text(snapshot).decode().splitlines():
+        if line.startswith("# TYPE"):
+            yield line.replace("# TYPE", "metric")
+    yield from (f"PV {name}" for name in epics.Variables(desk, "PREFIX:", writable=True).by_name)
+
+
+def route_arguments(route):
+    return (
+        [parameter.name for parameter in route.dependant.query_params] if hasattr(route, "dependant") else []
+    )
+
+
 def surface():
     yield from results()
     yield from served_commands()
+    yield from served_readings()
     for part in ("controller", "drivers", "sim"):
         module = import_module(f"lockfeed.{part}")
         for name in module.__all__:
