@@ -4,6 +4,7 @@ import math
 from typing import NamedTuple
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import NDArray
 from scipy import ndimage
 from scipy import signal as scipy_signal
@@ -20,6 +21,12 @@ _NEAR = 8  # points each way, at least, that tell the noise around a peak
 _WINDOW = 33  # points over which the noise is followed along a curve
 _LUCK = 1.6  # how far chance may raise the noise in one such window
 _QUIETER = 4.0  # a stretch with so many times less noise than the worst is searched again by itself
+_MEDIAN_SHARE, _BODY = 0.5, 0.5  # a median over this share of a peak's width leaves this share of its height
+_SLIM = 0.5  # of the usual width: a slimmer summit is no side mode, and needs more proof
+_COMB = 7  # summits
+_BAND = 0.75  # of a summit's height, each way from its middle: the readings at its level
+_ALONE = 10.0  # times their mean roughness; high, since there may be only a few
+_WIGGLE = 3.0  # points: noise makes summits up to this wide
 _TAIL = 0.28  # times ln n: how much further than normal noise that of a logarithm reaches in n points
 
 
@@ -44,8 +51,39 @@ def find_summits(values: Array, *, despike: bool = True) -> list[Summit]:
     # The extremes of n noise samples lie about √(2 ln n) standard deviations each way.
     sigmas = 2 * math.sqrt(2 * math.log(values.size)) + 1.5
     summits = _summits(filled, _flicker(filled), sigmas, despike)
-    tallest = max((summit.height for summit in summits), default=0.0)
-    return sorted((s for s in summits if s.height >= _LEAST_SHARE * tallest), key=lambda s: -s.level)
+    if values.ndim == 1:
+        summits = [summit for summit in summits if _has_body(filled, summit)]
+    if not (tallest := max(summits, key=lambda s: s.height, default=None)):
+        return []
+    summits = [s for s in summits if s.height >= _LEAST_SHARE * tallest.height]
+    if values.ndim == 1:
+        # The tallest tooth of a comb may have the width of the whole envelope.
+        usual = np.median([s.width for s in summits]) if len(summits) >= _COMB else tallest.width[0]
+        summits = [s for s in summits if s.width[0] > _SLIM * usual or _is_alone(filled, s)]
+    return sorted(summits, key=lambda s: -s.level)
+
+
+def _has_body(curve: Array, summit: Summit) -> bool:
+    """Whether it outlasts a running median. The stretch between two deep readings is no peak."""
+    (place,), (width,) = summit.place, summit.width
+    if (size := int(_MEDIAN_SHARE * width) | 1) < 3:
+        return True
+    first = max(round(place - 4 * width), 0)
+    median = ndimage.median_filter(
+        curve[first : round(place + 4 * width) + 1], min(size, _WINDOW), mode="mirror"
+    )
+    top = round(place) - first
+    near = median[max(top - size, 0) : top + size + 1]
+    return bool(near.max() - max(median[: top + 1].min(), median[top:].min()) > _BODY * summit.height)
+
+
+def _is_alone(curve: Array, summit: Summit) -> bool:
+    """Whether it stands out of all the roughness at its own level, which in dB is worst at the floor."""
+    inside = np.abs(curve - summit.level + summit.height / 2) < _BAND * summit.height
+    within = sliding_window_view(inside, 4).sum(axis=1) >= 3
+    roughness = np.abs(np.diff(curve, 3))[within] / math.sqrt(20)
+    averaging = math.sqrt(max(summit.width[0] / _WIGGLE, 1))
+    return bool(roughness.size and summit.height * averaging > _ALONE * roughness.mean())
 
 
 def _floored(values: Array) -> Array:

@@ -1,5 +1,7 @@
 """Only true peaks are listed, whatever the meter makes of the dark."""
 
+import itertools
+
 import numpy as np
 import pytest
 
@@ -62,3 +64,36 @@ def test_a_null_that_reads_minus_infinity_is_a_dip():
 
 def test_total_darkness_has_no_peak():
     assert find_summits(np.full(100, -np.inf)) == []
+
+
+FLOORS = METERS | {
+    "deep dropouts in dB": lambda light, rng: decibels(np.abs(light + rng.normal(3e-3, 1e-3, light.shape))),
+    "clipped in dB": lambda light, rng: decibels(np.maximum(light + rng.normal(0, 1e-3, light.shape), 3e-4)),
+    "counts in dB": lambda light, rng: decibels(rng.poisson(2000 * light + 1)),
+}
+
+
+@pytest.mark.parametrize("seeds", [12, pytest.param(400, marks=pytest.mark.campaign)])
+def test_under_one_sweep_in_200_has_a_false_peak_and_side_modes_are_listed(seeds):
+    false, missed = [], []
+    for seed, meter, points in itertools.product(range(seeds), FLOORS, (61, 101, 401)):
+        rng, x = np.random.default_rng([seed, points]), np.arange(points) / points
+        tops = {0.3: 1.0, 0.75: 0.4 if "dB" not in meter and "minus" not in meter else 0.1}
+        tops = dict(list(tops.items())[: seed % 3])
+        light = sum((height * np.exp(-2.77 * ((x - at) / 0.08) ** 2) for at, height in tops.items()), 0 * x)
+        places = [
+            summit.place[0] / points for summit in find_summits(FLOORS[meter](light, rng), despike=False)
+        ]
+        found = sum(any(abs(place - at) < 0.04 for place in places) for at in tops)
+        false.append(len(places) > found)
+        if meter != "a few counts":  # whose side mode has 3 counts
+            missed.append(found < len(tops))
+    assert np.mean(false) < 0.005
+    assert np.mean(missed) < 0.02
+
+
+def test_the_teeth_of_a_comb_on_a_broad_hump_are_listed():
+    k = np.arange(401)
+    hump, teeth = np.exp(-2.77 * (k / 200 - 1) ** 2), 1 / (1 + (np.sin(np.pi * k / 10) / 0.25) ** 2)
+    places = np.array([summit.place[0] for summit in find_summits(hump * (0.6 + 0.4 * teeth), despike=False)])
+    assert set(np.rint(places)) >= set(range(170, 231, 10))
