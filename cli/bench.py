@@ -102,7 +102,7 @@ def home(
         ),
     ] = None,
 ) -> None:
-    """Home motors, over their whole travel, and bring them inside their limits."""
+    """Home motors, over their whole travel and past their limits, and then bring them inside those."""
     with signals.parking(open_rig(rig)) as opened:
         found, info = opened.home(axis), opened.info
     for each in info.axes:

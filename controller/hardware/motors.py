@@ -15,6 +15,7 @@ _PROGRESS_S = 0.5  # between two looks at how far a motor has come
 _BRAKING_S = 5.0
 _HOMING_S = 300.0
 _TRIES = 3
+_MUTE_S = 0.75  # a controller tells where it is far sooner
 
 
 @dataclass
@@ -48,6 +49,7 @@ class Motors:
         self._waiting: dict[int, tuple[float, float]] = {}  # from where, and to where
         self._moves: dict[int, _Move] = {}
         self._settled_s = self._looked_s = -math.inf
+        self._asked_s = math.inf  # when the question that awaits its answer was put
         bench.after_connect = self.halt
 
     def output(self, index: int) -> MotorOutput:
@@ -61,6 +63,11 @@ class Motors:
     @property
     def travelling(self) -> bool:
         return bool(self._moves or self._waiting)
+
+    @property
+    def are_mute(self) -> bool:
+        """Whether a controller's answer is overdue. For other threads: the loop's is then waiting for it."""
+        return self._clock.now_s() - self._asked_s > _MUTE_S
 
     def order(self, index: int, here: float, target: float) -> None:
         """Note a move, which `travel` carries out. A motor that is already there is spared it."""
@@ -117,8 +124,8 @@ class Motors:
         if not self.is_homed(index):
             raise NotHomedError(
                 f"{channel} is not homed, so its position is unknown",
-                "Make sure that its whole travel is clear. Then home it with `lockfeed home`, `rig.home()` "
-                "or Home in the window.",
+                "Homing ignores the axis's limits, so make sure that its whole travel is clear. Then home it "
+                "with `lockfeed home`, `rig.home()` or Home in the window.",
             )
 
     def is_homed(self, index: int) -> bool:
@@ -150,14 +157,17 @@ class Motors:
 
     def _insist(self, index: int, call: Callable[[], object]) -> object:
         """One bad reply is no reason to fail, but a motor cannot be left in doubt."""
-        for _ in range(_TRIES - 1):
-            with contextlib.suppress(ReadingError):
-                return call()
+        self._asked_s = self._clock.now_s()
         try:
+            for _ in range(_TRIES - 1):
+                with contextlib.suppress(ReadingError):
+                    return call()
             return call()
         except ReadingError as error:
             self._bench.down.add(self._controller(index))
             raise InstrumentError(error.problem, error.remedy) from error
+        finally:
+            self._asked_s = math.inf
 
     def _is_moving(self, index: int) -> bool:
         return self._ask(index, self._controller(index).is_moving)

@@ -24,6 +24,11 @@ def home(run: Run, wanted: str | Sequence[str] | None) -> Stages[dict[str, float
     for owner, index in chosen.values():
         axis = owner.axes[index]
         run.journal.event(EventKind.COMMAND, f"home {axis.name}")
+        run.journal.event(
+            EventKind.WARNING,
+            f"Homing takes {axis.name} to its reference mark at the controller's speed, even if that lies "
+            f"outside its limits of {axis.limits[0]:g} to {axis.limits[1]:g}. A hold or a stop halts it.",
+        )
         run.journal.enter(LockState.HELD, f"homing {axis.name}")
         owner.home(index, sum(axis.limits) / 2 if axis.start is None else axis.start)
     return {name: owner.sent[index] for name, (owner, index) in chosen.items()}

@@ -4,7 +4,8 @@ import math
 from collections.abc import Sequence
 
 from lockfeed.controller.rig.run import Run
-from lockfeed.controller.telemetry import Activity, AxisInfo, OffloadInfo, RunInfo, Snapshot
+from lockfeed.controller.states import LockState
+from lockfeed.controller.telemetry import SILENCE, Activity, AxisInfo, OffloadInfo, RunInfo, Snapshot
 
 
 def setpoint(run: Run, *, reconnecting: bool = False) -> Sequence[float]:
@@ -18,6 +19,8 @@ def snapshot(run: Run, activity: Activity, *, running: bool) -> Snapshot:
     journal, names = run.journal, [axis.name for axis in run.settings.axes]
     update = journal.update if run.parking.engaged else None
     state, reason = journal.status
+    if state in (LockState.ACQUIRING, LockState.SEARCHING) and run.actuators.motors.are_mute:
+        state, reason = LockState.LOST, SILENCE
     outages, outage_s = journal.outages
     signal = update.level if update and not math.isnan(update.level) else journal.signal
     silent = journal.in_outage

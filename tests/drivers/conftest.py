@@ -3,6 +3,7 @@ from contextlib import ExitStack
 
 import pytest
 
+from lockfeed.controller import Rig
 from lockfeed.controller.clock import SimulatedClock
 from lockfeed.controller.instruments.registry import driver_class
 from lockfeed.sim.emulators import emulate
@@ -74,3 +75,24 @@ def lab():
         yield (lab := Lab(stack))
     for script in lab.scripts:
         assert (script.unmatched, script.exchanges) == (b"", [])
+
+
+@pytest.fixture
+def lock():
+    """Checks that two adapters lock a plant whose peak is near the middle of its range, 10 or 100."""
+
+    def check(plant, source, meter):
+        (top,) = plant.optimum()
+        scale = 10 if top > 10 else 1
+        axis = {"name": "x", "output": "source", "limits": [0, 10 * scale], "start": 5 * scale, "park": scale}
+        table = {
+            "axes": [axis | {"amplitude": 0.2 * scale, "max_slew": 20 * scale}],
+            "detector": {"input": "meter"},
+            "loop": {"sample_rate": 100},
+        }
+        with Rig(table, {"source": source, "meter": meter}, clock=plant.clock) as rig:
+            final = rig.run(4)
+        assert (final.state, final.setpoint["x"]) == ("locked", pytest.approx(top, abs=0.05 * scale))
+        assert plant.position(0) == pytest.approx(scale)
+
+    return check

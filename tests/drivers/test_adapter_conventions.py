@@ -7,7 +7,7 @@ import threading
 
 import pytest
 
-from lockfeed.controller import LockState, Rig, SettingsError
+from lockfeed.controller import SettingsError
 from lockfeed.controller.errors import InstrumentError, OutputError
 from lockfeed.drivers import actuator, detector
 
@@ -17,20 +17,6 @@ def plant(lab):
     return lab.plant(centre=54, width=20, height=1, noise=1e-3)
 
 
-def lock(plant, source, meter):
-    axis = {"name": "x", "output": "source", "limits": [0, 100], "start": 50, "amplitude": 3}
-    table = {
-        "axes": [axis | {"max_slew": 400, "park": 10}],
-        "detector": {"input": "meter"},
-        "loop": {"sample_rate": 100},
-    }
-    with Rig(table, {"source": source, "meter": meter}, clock=plant.clock) as rig:
-        final = rig.run(3)
-    assert final.state is LockState.LOCKED
-    assert final.setpoint["x"] == pytest.approx(54, abs=0.7)
-    assert plant.position(0) == pytest.approx(10)
-
-
 @pytest.fixture(scope="module")
 def ureg():
     import pint
@@ -38,7 +24,7 @@ def ureg():
     return pint.UnitRegistry()
 
 
-def test_a_property_of_quantities_locks_from_where_it_is(plant, ureg):
+def test_a_property_of_quantities_locks_from_where_it_is(plant, ureg, lock):
     sent = [45.0]
 
     class Mount:
@@ -83,7 +69,7 @@ def test_temperatures_convert_with_their_offset(ureg):
 
 
 @pytest.mark.parametrize("unit", [None, "V", "no such unit"])
-def test_a_quantity_in_doubt_is_refused_before_any_move(plant, ureg, unit):
+def test_a_quantity_in_doubt_is_refused_before_any_move(plant, ureg, unit, lock):
     sent = []
     with pytest.raises(SettingsError, match='unit="deg"'):
         lock(plant, actuator(sent.append, readback=lambda: 45 * ureg.deg, unit=unit), detector(plant.read))
@@ -102,7 +88,7 @@ def ophyd():
     return ophyd
 
 
-def test_ophyd_devices_lock(plant, ophyd):
+def test_ophyd_devices_lock(plant, ophyd, lock):
     motor = ophyd.SoftPositioner(name="motor", egu="um", limits=(0, 100), init_pos=50)
     motor.subscribe(lambda value, **_: plant.set(0, value))
     source = actuator(motor)
@@ -133,7 +119,7 @@ def test_a_component_is_read_after_its_devices_trigger(ophyd):
         detector(scaler).read("value")
 
 
-def test_a_failed_move_ends_the_run(plant, ophyd):
+def test_a_failed_move_ends_the_run(plant, ophyd, lock):
     def move(value):
         status = ophyd.StatusBase()
         if value > 52:
@@ -158,7 +144,7 @@ def test_a_move_that_never_ends_is_stopped(ophyd):
     assert motor.status.exception(5) is not None
 
 
-def test_coroutines_lock_and_share_one_event_loop(plant):
+def test_coroutines_lock_and_share_one_event_loop(plant, lock):
     loops = set()
 
     async def move(value):
@@ -282,7 +268,7 @@ def test_a_scaled_delegate_of_integers_must_round(qc):
     assert source.get() == 819
 
 
-def test_a_parameter_of_integers_locks_and_parks(plant, qc):
+def test_a_parameter_of_integers_locks_and_parks(plant, qc, lock):
     code = qc.parameters.Parameter(
         "code", set_cmd=lambda value: plant.set(0, value), vals=qc.validators.Ints(0, 255), initial_value=50
     )

@@ -4,7 +4,7 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 
-from lockfeed.controller import LockState, Rig, SettingsError
+from lockfeed.controller import SettingsError
 from lockfeed.controller.errors import InstrumentError, OverloadError, ReadingError
 from lockfeed.drivers import actuator, detector
 
@@ -19,26 +19,12 @@ def pymeasure():
         pytest.skip("PyMeasure loads the list of serial ports, which Wine cannot")
 
 
-def lock(plant, source, meter):
-    axis = {"name": "x", "output": "source", "limits": [0, 10], "start": 5, "amplitude": 0.2}
-    table = {
-        "axes": [axis | {"max_slew": 20, "park": 1}],
-        "detector": {"input": "meter"},
-        "loop": {"sample_rate": 100},
-    }
-    with Rig(table, {"source": source, "meter": meter}, clock=plant.clock) as rig:
-        final = rig.run(4)
-    assert final.state is LockState.LOCKED
-    assert final.setpoint["x"] == pytest.approx(5.4, abs=0.05)
-    assert plant.position(0) == 1
-
-
 @pytest.fixture
 def plant(lab):
     return lab.plant(centre=5.4, width=2, height=5e-5, noise=5e-8)
 
 
-def test_callables_lock_behind_the_guard(plant):
+def test_callables_lock_behind_the_guard(plant, lock):
     sent = [0.0]
 
     def move(value):
@@ -49,7 +35,7 @@ def test_callables_lock_behind_the_guard(plant):
     assert np.abs(np.diff(sent)).max() <= 20 / 100
 
 
-def test_qcodes_parameters_lock_through_qcodes_own_driver(lab, plant):
+def test_qcodes_parameters_lock_through_qcodes_own_driver(lab, plant, lock):
     from qcodes.instrument_drivers.Keithley import Keithley2400
 
     emulator = lab.emulate("keithley2400", plant, serial=True)
@@ -66,7 +52,7 @@ def test_qcodes_parameters_lock_through_qcodes_own_driver(lab, plant):
         smu.close()
 
 
-def test_pymeasure_properties_lock_through_pymeasures_own_driver(pymeasure, lab, plant):
+def test_pymeasure_properties_lock_through_pymeasures_own_driver(pymeasure, lab, plant, lock):
     from pymeasure.instruments.keithley import Keithley2400
 
     address = lab.emulate("keithley2400", plant, serial=True).address

@@ -210,3 +210,27 @@ def test_a_motor_that_is_moved_by_hand_while_idle_is_not_driven_back(bench):
     rig.wait(0.6)
     rig.move_to({"x1": 6})
     assert counts(stage) == [6, 7]
+
+
+def test_homing_warns_that_it_leaves_the_limits_before_it_moves(bench, monkeypatch):
+    rig, stage = bench(homed=False, axis={"limits": [2, 10]})
+    news, said, home = rig.subscribe(samples=False, updates=False), [], stage.home
+    monkeypatch.setattr(stage, "home", lambda channel: said.extend(news.drain()) or home(channel))
+    rig.home("x1")
+    assert any(event.kind == "warning" and "outside its limits of 2 to 10" in event.message for event in said)
+
+
+def test_an_alignment_is_lost_while_a_motor_keeps_it_waiting(bench, monkeypatch):
+    rig, stage = bench()
+    is_moving, seen = stage.is_moving, []
+
+    def slow(channel):
+        if rig.snapshot.state == "acquiring" and not seen:
+            for wait_s in (0.1, 1):
+                stage.clock.sleep_until(stage.clock.now_s() + wait_s)
+                seen.append(rig.snapshot.state)
+        return is_moving(channel)
+
+    monkeypatch.setattr(stage, "is_moving", slow)
+    assert rig.run(3).state != "lost"
+    assert seen == ["acquiring", "lost"]

@@ -314,3 +314,33 @@ def test_a_rig_file_takes_it_in_one_line():
 def test_a_random_bench_keeps_its_lock_and_its_light(seed):
     outcome = campaign()["trial"](seed)
     assert outcome.is_right, outcome
+
+
+@pytest.mark.parametrize("shared", [True, pytest.param(False, marks=pytest.mark.campaign)])
+def test_two_axes_each_have_a_slow_output(make_box, shared, tmp_path):
+    """The peak drifts by 2.4 times the fast half-range. The heaters are one instrument, or two."""
+    noise, speeds, gains = np.random.default_rng(0), np.array([0.12, -0.12]), np.array([2.0, -15.0])
+    boxes = {name: make_box() for name in ("x", "y", "heater", "other")}
+    slow = {"a": 0.0, "b": 0.0}
+    for box in (boxes["heater"], boxes["other"]):
+        box.outputs = dict.fromkeys(slow, box.outputs["out"])
+        box.write, box.read_output = slow.__setitem__, slow.__getitem__
+
+    def signal(x, time_s):
+        miss = np.array([x, boxes["y"].value]) - speeds * time_s + gains * list(slow.values())
+        return math.exp(-2.77 * miss @ miss) + noise.normal(0, 0.003)
+
+    boxes["x"].signal = signal
+    outputs = {"x": "heater.a", "y": "heater.b" if shared else "other.b"}
+    axes = [
+        {"name": name, "output": f"{name}.out", "offload": SLOW | {"output": output}, **FAST, "park": "hold"}
+        for name, output in outputs.items()
+    ]
+    with Rig({"axes": axes, "detector": {"input": "x.in"}, "loop": {"sample_rate": 500}}, boxes) as rig:
+        final = rig.run(40, record=tmp_path / "run.sqlite")
+    run = Recording(tmp_path / "run.sqlite")
+    assert set(run.events()["state"].tolist()) == {"held", "acquiring", "locked"}
+    for name, speed, gain in zip(outputs, speeds, gains, strict=True):
+        assert abs(final.setpoint[name]) < 1
+        assert final.offload[name] == pytest.approx((40 * speed - final.setpoint[name]) / gain, rel=0.03)
+        assert run.updates()[f"offload.{name}"][-1] == pytest.approx(final.offload[name], rel=0.03)
