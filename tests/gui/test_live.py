@@ -101,7 +101,7 @@ def test_sweep_click_hold_jog_and_stop(user, window, bench, qtbot):
         user.until(lambda plot=plot, colour=colour: width_painted(plot, colour) > 0.8)
     assert "locked" in page.log.toPlainText()
     user.until(lambda: page.banner.figures.get("In lock", "").startswith("0:0"))
-    user.until(lambda: page.health.dither.text() == "Dither ±100 mV")
+    user.until(lambda: page.health.dither.text() == "Dither ±100 mV at 41.7 Hz")
 
     user.click(page.hold)
     user.sees("HELD")
