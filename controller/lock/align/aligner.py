@@ -26,6 +26,7 @@ _PATIENCE = 100  # readings to wait for a lost signal
 _OPEN_LOOP_PATIENCE = 400  # longer, since such drives never come back exactly from a search
 _RETRIES = 3  # readings missing at one place before the next is tried nearer to the last good one
 _MOST_MISSING = 48  # in a row, before the state is `lost`
+_DARKER_DB = 3.0  # minus infinity counts as this much under the lowest reading
 _NO_MOVE = 1e-9  # amplitudes
 _LARGEST = 1e100  # a reading beyond is no measurement, and one under its inverse is zero: squares must fit
 
@@ -40,6 +41,8 @@ class Progress:
     last: Array  # where the last reading was taken or skipped
     level: float = math.nan
     missing: int = 0  # readings, in a row
+    lowest: float = math.inf  # of the finite readings
+    only_dark: bool = False  # whether all so far were minus infinity
 
 
 @cache
@@ -110,7 +113,7 @@ class Aligner:
     @staticmethod
     def take(memory: Array, y: float) -> bool:
         """The first half of a `tell`, as `Engine` has it. Raises if `y` is not one number."""
-        memory[0] = y if math.isfinite(y) else math.nan
+        memory[0] = y if math.isfinite(y) or y == -math.inf else math.nan
         return True
 
     def conclude(self) -> None:
@@ -118,22 +121,35 @@ class Aligner:
 
     def tell(self, y: float, at: Sequence[float] | None = None) -> None:
         """Give the reading at `outputs`, or `at` the nearest place that coarse drives reach. NaN skips it."""
+        if self.progress.only_dark and abs(y) < _LARGEST and self.state is not LockState.HELD:
+            self._meet_light()
         progress, supervisor = self.progress, self._supervisor
         on_target = np.array_equal(self.outputs, self._outward(supervisor.target))
         progress.last = self.outputs.copy()
         position = self._inward(progress.last if at is None else np.array(at, float))
+        if dark := y == -math.inf:  # as a meter in decibels reads
+            progress.only_dark = progress.lowest == math.inf
+            y = 0.0 if progress.only_dark else progress.lowest - _DARKER_DB
+        elif abs(y) < _LARGEST:
+            progress.lowest = min(progress.lowest, y)
         if not abs(y) < _LARGEST:
             self._skip(position)
         else:
             if progress.missing >= _MOST_MISSING and self.state is LockState.LOST:
                 self._status.change(status.RETURNED)
-            progress.level, progress.missing = y, 0
+            progress.level, progress.missing = math.nan if dark else y, 0
             y = float(y) if abs(y) > 1 / _LARGEST else 0.0
             if self.state is LockState.HELD or not on_target:
                 supervisor.pass_by(position, math.nan if self.state is LockState.HELD else self._sign * y)
             else:
                 supervisor.read(position, self._sign * y, self._rules)
         self._aim()
+
+    def _meet_light(self) -> None:
+        """Begin afresh here, since darkness has so far stood for a level that nobody knew."""
+        self._status.change(status.FOUND)
+        self.progress = self._fresh(self.outputs.copy(), self._status)
+        self._adopt(self.config)
 
     def _skip(self, position: Array) -> None:
         supervisor = self._supervisor
@@ -199,8 +215,9 @@ class Aligner:
             config.amplitude != old.amplitude and not resting
         ):
             last, self._status.goal = self.progress.last, config.goal
+            lowest = self.progress.lowest
             self.progress = self._fresh(self.setpoints.copy(), self._status)
-            self.progress.last = last
+            self.progress.last, self.progress.lowest = last, lowest
             self.progress.supervisor.climb.arrive(self._inward(last))
             self._adopt(config)
             self._status.fire(Trigger.RESTART, "the settings changed")

@@ -307,3 +307,28 @@ def test_numbers_in_give_numbers_out():
 def test_settings_that_do_not_go_together_are_refused(arguments, words):
     with pytest.raises(SettingsError, match=words):
         Seeker(0, 0.1, **arguments)
+
+
+def decibels(power):
+    """A meter whose last digit is a hundredth of the peak."""
+    return 10 * math.log10(shown) if (shown := round(power, 2)) > 0 else -math.inf
+
+
+@pytest.mark.parametrize("distance", [1.5, 4], ids=["dim", "dark"])
+def test_minus_infinity_is_darkness_and_no_fault(distance):
+    bench = Bench(distance=distance, noise=0.001)
+    seeker = bench.seeker()
+    bench.run(seeker, 3, meter=decibels)
+    seeker = Seeker.from_json(seeker.to_json())
+    bench.run(seeker, 400, "locked", decibels)
+    assert bench.share > 0.95
+    assert all("no valid" not in change.reason for change in seeker.history)
+
+
+def test_a_lock_takes_back_the_notice_that_there_is_no_peak():
+    bench = Bench()
+    seeker = bench.seeker()
+    bench.run(seeker, 100, meter=lambda y: -y)
+    assert seeker.notices
+    bench.run(seeker, 1500, "locked")
+    assert not seeker.notices
