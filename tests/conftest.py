@@ -67,6 +67,17 @@ def spawn(tmp_path):
 
 
 @pytest.fixture
+def pymeasure():
+    """For tests that import PyMeasure's instruments, which they must not do before it."""
+    try:
+        pytest.importorskip("pymeasure.instruments")
+    except AttributeError as error:
+        if "CM_MapCrToWin32Err" not in str(error):
+            raise
+        pytest.skip("PyMeasure loads the list of serial ports, which Wine cannot")
+
+
+@pytest.fixture
 def memory():
     """A function giving the bytes allocated since its first call: those still held, and their peak."""
 

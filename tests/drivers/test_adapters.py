@@ -10,16 +10,6 @@ from lockfeed.drivers import actuator, detector
 
 
 @pytest.fixture
-def pymeasure():
-    try:
-        import pymeasure.instruments  # noqa: F401
-    except AttributeError as error:
-        if "CM_MapCrToWin32Err" not in str(error):
-            raise
-        pytest.skip("PyMeasure loads the list of serial ports, which Wine cannot")
-
-
-@pytest.fixture
 def plant(lab):
     return lab.plant(centre=5.4, width=2, height=5e-5, noise=5e-8)
 

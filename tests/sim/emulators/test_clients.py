@@ -31,7 +31,7 @@ def serve(stack):
 
 
 @pytest.fixture
-def pymeasure(stack):
+def pymeasure_client(pymeasure, stack):
     def connect(kind, emulator):
         client = kind(emulator.address, visa_library="@py", read_termination="\n", write_termination="\n")
         stack.callback(client.adapter.close)
@@ -51,10 +51,10 @@ def qcodes(stack):
 
 
 @pytest.mark.parametrize("model", ["2400", "2450"])
-def test_pymeasure_keithley(serve, pymeasure, model):
+def test_pymeasure_keithley(serve, pymeasure_client, model):
     from pymeasure.instruments import keithley
 
-    smu = pymeasure(getattr(keithley, f"Keithley{model}"), emulator := serve(f"keithley{model}"))
+    smu = pymeasure_client(getattr(keithley, f"Keithley{model}"), emulator := serve(f"keithley{model}"))
     smu.source_mode = "voltage"
     smu.compliance_current = 1e-3
     smu.source_voltage = HALF_WAY_V
@@ -83,16 +83,16 @@ def test_qcodes_34461a(serve, qcodes):
     assert not emulator.device.errors
 
 
-def test_pymeasure_34401a(serve, pymeasure):
+def test_pymeasure_34401a(serve, pymeasure_client):
     from pymeasure.instruments.hp import HP34401A
 
-    assert pymeasure(HP34401A, serve("keysight34401a", HALF_WAY_V)).reading == pytest.approx(HALF)
+    assert pymeasure_client(HP34401A, serve("keysight34401a", HALF_WAY_V)).reading == pytest.approx(HALF)
 
 
-def test_pymeasure_33500(serve, pymeasure):
+def test_pymeasure_33500(serve, pymeasure_client):
     from pymeasure.instruments.agilent import Agilent33500
 
-    source = pymeasure(Agilent33500, emulator := serve("keysight33500b"))
+    source = pymeasure_client(Agilent33500, emulator := serve("keysight33500b"))
     source.offset = 1
     source.output = True
     assert (source.offset, emulator.plant.position(0)) == (1, 2)
@@ -101,10 +101,10 @@ def test_pymeasure_33500(serve, pymeasure):
     assert (source.offset, emulator.plant.position(0)) == (1.5, 1.5)
 
 
-def test_pymeasure_pm100(serve, pymeasure):
+def test_pymeasure_pm100(serve, pymeasure_client):
     from pymeasure.instruments.thorlabs import ThorlabsPM100USB
 
-    meter = pymeasure(ThorlabsPM100USB, serve("pm100d", HALF_WAY_V))
+    meter = pymeasure_client(ThorlabsPM100USB, serve("pm100d", HALF_WAY_V))
     meter.wavelength = 780
     assert (meter.wavelength, meter.power) == pytest.approx((780, HALF))
 

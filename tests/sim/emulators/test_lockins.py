@@ -196,8 +196,9 @@ def test_7265_echo_and_prompts():
 
 
 @pytest.mark.parametrize(("model", "serial"), [("SR830", False), ("SR830", True), ("SR860", False)])
-def test_pymeasure(model, serial):
-    srs = pytest.importorskip("pymeasure.instruments.srs")
+def test_pymeasure(pymeasure, model, serial):
+    from pymeasure.instruments import srs
+
     if serial:
         pytest.importorskip("termios")
     ending = "\r" if serial else "\n"
@@ -252,8 +253,7 @@ def test_qcodes(model):
 
 
 @pytest.mark.parametrize("model", ["dsp7265", "dsp7270"])
-def test_pymeasure_signal_recovery(model):
-    pytest.importorskip("pymeasure")
+def test_pymeasure_signal_recovery(pymeasure, model):
     from pymeasure.instruments.ametek import Ametek7270
     from pymeasure.instruments.signalrecovery import DSP7265
 
