@@ -19,16 +19,24 @@ _MOST_SPANS = 3000.0  # of the fast one, that the slow one may cover
 _LEAST_EFFECT = 0.8  # amplitudes: less may be a chance turn of the drift
 _SURE = 0.003  # of the sign: the doubt that is accepted
 _UNSURE = 0.2  # and that which takes it back
+_HUNCH = 0.05  # the doubt under which the stairs heed the likely sign
+_MOST_TURNS = 4  # on a hunch
 _GROWTH = 2.5  # from one stair to the next
-_STAIRS = 22  # must fit in the time until the fast one reaches its limit
+_STAIRS = 15  # must fit in the time until the fast one reaches its limit
+_SLACK = 1.5  # later on, fewer stairs remain
 _STAIR_TICKS = (8.0, 50.0)
 _WAIT_STAIRS = 30  # a drift that took long to come leaves time for longer stairs
 _FELT = 0.4  # amplitudes in one stair, beyond the drift
+_PLAIN = 1.0  # amplitudes: the stair stops rising, and waits for what is still to come
+_WARY_STAIRS = 3
 _LONGEST_LAG = 25  # stairs: any smooth drift could pass for the effect of a longer one
 _LAST_STAIR = 6  # times as long as the others
 _PROBED = 0.5  # of the way to a limit: with no effect so far, it has none worth having
 _SPEEDS = (0.04, 0.25)  # at which the fast one is brought back, in amplitudes a tick
 _APPROACH_TICKS = 12.0
+_RECALL_TICKS = 8.0
+_WRITE_TICKS = 6  # an output that catches up this often is not too slow, but written seldom
+_SETTLING_LAGS = 6.0
 _SETBACK = 1.0  # amplitudes further out than the fast one has been since the slow one set out
 _LARGEST_MOVE = 1.0  # in amplitudes, for an output that takes long over each
 
@@ -51,6 +59,7 @@ class _Probe:
     offset: float
     age: int = 0
     turns: int = 0
+    wary: int = 0  # stairs for which it grows slowly, since an effect may be on its way
 
     @property
     def end(self) -> float:
@@ -59,7 +68,7 @@ class _Probe:
     @property
     def owes_other_way(self) -> bool:
         """It has turned on a false alarm, and the first way may have had more room."""
-        return self.turns == 1 and abs(self.end - self.origin) < _PROBED / 4
+        return self.turns % 2 == 1 and abs(self.end - self.origin) < _PROBED / 4
 
 
 class Centring:
@@ -70,12 +79,18 @@ class Centring:
         self.phase = Phase.RESTING
         #: None for as long as the sign is in doubt.
         self.known: Belief | None = None
+        self._has_known = False
         self._step, self._wanted = step, position
         self._first_rise = max(2 / (2 * _MOST_SPANS * reach), step)
         self._probe: _Probe | None = None
         # Of the present way back to the centre:
         self._direction, self._trial_gain, self._nearest, self._furthest = 0.0, math.inf, 0.0, 0.0
-        self._rested = 0.0
+        self._rested, self._behind = 0.0, 0
+        self._position, self._still = position, 0
+
+    def observe(self, optimum: float, sigma: float) -> None:
+        settled = self.known is not None and self._still > _SETTLING_LAGS * self.known.lag
+        self.response.observe(optimum, sigma, settled=settled)
 
     def try_again(self) -> None:
         """Give an output that showed no effect another chance."""
@@ -89,6 +104,7 @@ class Centring:
 
     def decide(self, offset: float, reach: float, position: float) -> float:
         """Where to go in this tick, with the optimum `offset` from the centre. `response` is up to date."""
+        self._position, self._still = position, self._still + 1 if position == self._position else 0
         if self.phase is Phase.RESTING and (abs(offset) < _ALERT * reach or self._rested < _WATCH_TICKS):
             return self._rest(position)
         belief = self.response.belief(reach)
@@ -104,6 +120,7 @@ class Centring:
         is_sure = belief.doubt < _SURE and abs(belief.effect) > _LEAST_EFFECT
         self.known = belief if is_sure or (was_known and belief.doubt < _UNSURE) else None
         if self.known:
+            self._has_known = True
             if not was_known:
                 self.phase, self._direction, self._wanted = Phase.CENTRING, 0.0, position
             self._first_rise, self._probe = abs(self._probe.rise) if self._probe else self._first_rise, None
@@ -111,35 +128,56 @@ class Centring:
         if abs(offset) < _REST * reach:
             self.try_again()
             return self._rest(position)
-        return self._climb(belief.drift, offset, position, left)
+        return self._climb(belief, offset, position, left)
 
     def _rest(self, position: float) -> float:
         self.phase, self._wanted = Phase.RESTING, position
         self._rested += 1
         return position
 
-    def _climb(self, drift: float, offset: float, position: float, left: float) -> float:
+    def _climb(self, belief: Belief, offset: float, position: float, left: float) -> float:
         """Each stair rises for half of its time and is level for the rest, which no drift imitates."""
         if not (probe := self._probe):
             rise = math.copysign(self._first_rise, 0.5 - position)
             ticks = min(
                 max(left / _STAIRS, _STAIR_TICKS[0]), max(_STAIR_TICKS[1], self._rested / _WAIT_STAIRS)
             )
-            self.response.expect_lags(_LONGEST_LAG * ticks)
-            probe = self._probe = _Probe(position, drift, rise, ticks, offset)
+            probe = self._probe = _Probe(position, belief.drift, rise, ticks, offset)
+            if self._has_known:  # the models keep their lags, or what they have learnt would be void
+                probe.wary = _WARY_STAIRS
+            else:
+                self.response.expect_lags(_LONGEST_LAG * ticks)
         if self.phase is Phase.USELESS:
             way = abs(probe.rise) / probe.ticks
             return min(max(probe.origin, position - way), position + way)
         self.phase, probe.age = Phase.PROBING, probe.age + 1
+        surprise = math.copysign(1, probe.offset) * (offset - probe.offset - probe.drift * probe.age)
+        if belief.doubt < _HUNCH and belief.lag < probe.ticks / 4:
+            probe.wary = 0  # all that a stair does shows within it
+        elif belief.doubt < _HUNCH or abs(surprise) > _FELT:
+            probe.wary = _WARY_STAIRS
+        # The drift may prove faster than it seemed, but so does a large stair's own effect.
+        if not probe.wary or abs(probe.rise) < _GROWTH * self._first_rise:
+            probe.ticks = min(probe.ticks, max(_SLACK * left / _STAIRS, _STAIR_TICKS[0]))
+        if belief.doubt < _HUNCH and probe.rise * belief.safe_gain * offset > 0 and probe.turns < _MOST_TURNS:
+            self._turn(probe, offset)
         at_end = abs(position - probe.end) <= self._step + 1e-9
         if probe.age > probe.ticks * (_LAST_STAIR if at_end and not probe.owes_other_way else 1):
-            self._next_stair(probe, offset, position, left, at_end)
-        if probe.age <= probe.ticks / 2:
+            self._next_stair(probe, offset, position, at_end)
+        if probe.age <= probe.ticks / 2 and (surprise > -_PLAIN or probe.age == 1):
             ahead = probe.end - self._wanted
             self._wanted += math.copysign(min(2 * abs(probe.rise) / probe.ticks, abs(ahead)), ahead)
-        return self._no_further(position, abs(probe.rise) / 2)
+        way_back = max(math.copysign(1, probe.rise) * (probe.origin - position), 0.0)
+        return self._no_further(position, way_back + abs(probe.rise) / 2)
 
-    def _next_stair(self, probe: _Probe, offset: float, position: float, left: float, at_end: bool) -> None:
+    def _turn(self, probe: _Probe, offset: float) -> None:
+        """Take back at once what went the wrong way, since behind a lag most of it has yet to arrive."""
+        if (self._wanted - probe.origin) * probe.rise > 0:
+            self._wanted = probe.origin
+        probe.rise, probe.turns = -probe.rise / _GROWTH, probe.turns + 1
+        probe.age, probe.offset = 1, offset
+
+    def _next_stair(self, probe: _Probe, offset: float, position: float, at_end: bool) -> None:
         """What looks like an effect is heeded at once, long before it is sure."""
         outward = math.copysign(1, offset)
         moved = outward * (offset - probe.offset)
@@ -151,9 +189,8 @@ class Centring:
         elif (surprise > -_FELT or moved > 0) and abs(self._wanted - position) <= self._step + abs(
             probe.rise
         ) / 10:
-            probe.rise *= _GROWTH if abs(surprise) < _FELT else math.sqrt(_GROWTH)
-        probe.ticks = min(probe.ticks, max(2 * left / _STAIRS, _STAIR_TICKS[0]))
-        probe.age, probe.offset = 1, offset
+            probe.rise *= math.sqrt(_GROWTH) if probe.wary else _GROWTH
+        probe.age, probe.offset, probe.wary = 1, offset, max(probe.wary - 1, 0)
 
     def _centre(self, belief: Belief, offset: float, reach: float, position: float) -> float:
         bound = offset + belief.ahead
@@ -172,6 +209,9 @@ class Centring:
         self.phase, gain = Phase.CENTRING, self._gain_to_try(belief, abs(offset), position)
         outward = max(belief.drift * math.copysign(1, bound), 0.0)
         back = min(max(outward, _SPEEDS[0]), _SPEEDS[1], abs(bound) / max(_APPROACH_TICKS, belief.delay / 2))
+        # What is on its way outwards, beyond the drift, can be taken back as fast as it was sent.
+        excess = math.copysign(1, bound) * belief.ahead - outward * belief.delay - _SETBACK
+        back += max(excess, 0.0) / _RECALL_TICKS
         self._wanted = min(max(self._wanted + direction * (outward + back) / gain, 0.0), 1.0)
         return self._no_further(position, _LARGEST_MOVE / gain)
 
@@ -180,13 +220,11 @@ class Centring:
         believed = abs(belief.safe_gain)
         self._nearest, self._furthest = min(self._nearest, distance), max(self._furthest, distance)
         fails = distance > max(self._nearest + _SETBACK, self._furthest - _FELT)
-        keeps_up = (
-            abs(self._wanted - position) < _LARGEST_MOVE / 2 / min(believed, self._trial_gain) + self._step
-        )
+        near = _LARGEST_MOVE / 2 / min(believed, self._trial_gain) + self._step
+        self._behind = 0 if abs(self._wanted - position) < near else self._behind + 1
+        grows = fails and self._behind < _WRITE_TICKS
         halving = 2 ** (1 / (_APPROACH_TICKS + belief.delay / 4))
-        self._trial_gain = min(
-            self._trial_gain / halving if fails and keeps_up else self._trial_gain * halving, believed
-        )
+        self._trial_gain = min(self._trial_gain / halving if grows else self._trial_gain * halving, believed)
         return self._trial_gain
 
     def _no_further(self, position: float, distance: float) -> float:

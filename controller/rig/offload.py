@@ -81,7 +81,7 @@ class Offload:
             law.resume(position)
         optimum, sigma = self._optimum(update, low, high)
         if math.isfinite(optimum + sigma):
-            law.response.observe(optimum / self._unit, sigma / self._unit)
+            law.observe(optimum / self._unit, sigma / self._unit)
         offset = (update.setpoint[self._axis] + self._beyond - (low + high) / 2) / self._unit
         wanted = law.decide(offset, reach, position)
         target = self.channel.instrument.nearest(self.channel.name, self._low + wanted * self._span)

@@ -1,12 +1,14 @@
 """Offloading on random benches, in all three modes: `python tests/benchmarks/offloading.py [RUNS [FIRST]]`.
 
 The optimum drifts by two to four times the fast range. The slow actuator has either sign, a hundredfold range
-of gain, a lag of up to 50 updates, and on every third bench backlash. None of that is known at the start.
+of gain, a lag of up to 50 updates, and on every third bench backlash. Half of the stepped benches add a
+dead time of 60 to 300 samples. None of that is known at the start.
 """
 
 import logging
 import math
 import sys
+from collections import deque
 from typing import NamedTuple
 
 import numpy as np
@@ -56,6 +58,24 @@ def draw(seed):
     return plant | {"sway": travel / 2, "sway_period": updates / 0.75}, updates
 
 
+def dead_updates(seed):
+    return int(np.random.default_rng([seed, 1]).integers(5, 26)) * (seed % len(MODES) == 0)
+
+
+def delay_slow_output(rig, updates):
+    """What is written to the slow output reads back at once, and reaches the plant that much later."""
+    plant, written, pipe = rig.simulation, [0.0], deque([0.0] * updates)
+    command, position = plant.set, plant.position
+    plant.set = lambda axis, value: written.append(value) if axis else command(axis, value)
+    plant.position = lambda axis: written[-1] if axis else position(axis)
+
+    def flow(_):
+        pipe.append(written[-1])
+        command(1, pipe.popleft())
+
+    rig.on_update(flow)
+
+
 def in_seconds(plant, update_s):
     factors = {
         "slow_lag": update_s,
@@ -92,10 +112,10 @@ def trial(seed, mode=None):
         "loop": {"sample_rate": 500} if mode == "stepped" else {"sample_rate": 10_000},
         "streamed": {"update_rate": 1 / update_s},
     }
-    return watch(Rig(tables), updates * update_s)
+    return watch(Rig(tables), updates * update_s, dead_updates(seed) * (mode == "stepped"))
 
 
-def watch(rig, duration_s):
+def watch(rig, duration_s, dead=0):
     plant, rows = rig.simulation, []
     cycle = AMPLITUDE * np.cos(np.linspace(0, 2 * np.pi, 12, endpoint=False))
 
@@ -106,6 +126,8 @@ def watch(rig, duration_s):
     with rig:
         heard = rig.subscribe(samples=False, updates=False)
         rig.on_update(note)
+        if dead:
+            delay_slow_output(rig, dead)
         rig.run(duration_s)
     locked, setpoint, light, slow = np.array(rows).T[:, np.argmax(np.array(rows)[:, 0]) :]
     states = [event.state for event in heard.drain() if isinstance(event, Event) and event.kind == "state"]

@@ -6,6 +6,7 @@ import runpy
 import sqlite3
 import threading
 import time
+from collections import deque
 from pathlib import Path
 
 import numpy as np
@@ -67,6 +68,18 @@ def test_it_keeps_the_lock_through_a_drift_of_more_than_the_fast_range(bench, ga
     assert final.offload["x"] == pytest.approx((5 - final.setpoint["x"]) / gain, rel=0.03)
     assert np.sum(np.diff(np.sign(np.diff(heater.written))) != 0) <= 2
     heater.assert_safe((-10, 10), slew=1, rate_hz=20)
+    told = float(rig.said("offloads x")[-1].message.split("about ")[1].split(",")[0])
+    assert told == pytest.approx(-gain, rel=0.4)
+
+
+@pytest.mark.parametrize("gain", [1.5, pytest.param(-1.5, marks=pytest.mark.campaign)])
+def test_it_learns_an_output_that_answers_after_a_dead_time(bench, make_box, gain):
+    """The heater does nothing for 280 samples, and then all at once."""
+    heater, pipe = make_box(), deque([0.0] * 280)
+    rig, _ = bench(lambda t: 0.2 * t, gain, heater, lambda: pipe.append(heater.value) or pipe.popleft())
+    final = rig.run(22)
+    assert states(rig) == {"locked"}
+    assert abs(final.setpoint["x"]) < 0.8
     told = float(rig.said("offloads x")[-1].message.split("about ")[1].split(",")[0])
     assert told == pytest.approx(-gain, rel=0.4)
 
