@@ -97,7 +97,8 @@ class SlowResponse:
         if until[-1] - until[-2] >= self._dead.max() / _HISTORY:
             history[:-1], until[:-1] = history[1:], until[1:]
         history[-1], until[-1] = self._driven, until[-1] + ticks
-        return history[until.searchsorted(until[-1] - self._dead), np.arange(len(self._dead))]
+        rows = until.searchsorted(until[-1] - self._dead)
+        return np.asarray(history[rows, np.arange(len(rows))])
 
     def _mix(self) -> None:
         """Each kind of drift starts, with a small chance, from what all of its model believe."""
