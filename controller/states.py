@@ -80,6 +80,7 @@ class Reason(IntEnum):
     LESSER = 24
     AT_EDGE = 25
     PACED = 26
+    GATED = 27
 
 
 # {peak} becomes "peak", "dip" or "flank".
@@ -116,6 +117,7 @@ REASONS: dict[Reason, tuple[Trigger, str]] = {
     Reason.LESSER: (_T.SEARCH, "this {peak} is weaker than the one that was held: looking for that"),
     Reason.AT_EDGE: (_T.RAIL, "the signal improves up to an edge, and the setpoint stays short of it"),
     Reason.PACED: (_T.RESTART, "starting again, at the pace of the meter"),
+    Reason.GATED: (_T.RESTART, "starting again, without the samples in which the source is off"),
     Reason.HELD: (_T.HOLD, "held"),
     Reason.RESUMED: (_T.RESUME, "resumed"),
 }
@@ -145,6 +147,7 @@ class Notice(IntEnum):
     EDGE = 11
     REPEATS = 12
     PLAY = 13
+    GATED = 14
 
 
 NOTICES: dict[Notice, str] = {
@@ -187,6 +190,9 @@ NOTICES: dict[Notice, str] = {
     "control, or lower the power.",
     Notice.REPEATS: "The meter repeats each value for about {repeats:.2g} samples, so the lock now waits for "
     "each new one. For a faster lock, shorten the meter's averaging or raise its update rate.",
+    Notice.GATED: "The source drops out on a schedule, as with a chopper or skipped shots, which could keep "
+    "time with the dither. The lock now waits through each dropout. For a faster lock, sample only while "
+    "the source is on.",
     Notice.PLAY: "The signal follows large steps{axis} but not the dither: backlash or play swallows it, or "
     "the actuator or the detector moves in coarse steps. Raise the amplitude above the play, or align in "
     "the settled mode.",

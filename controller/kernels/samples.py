@@ -21,9 +21,10 @@ from lockfeed.controller.kernels.constants import (
 from lockfeed.controller.kernels.estimate.tracker import age_estimate
 from lockfeed.controller.kernels.jit import brief_kernel, hot_part, part
 from lockfeed.controller.kernels.layout import Memory, view
-from lockfeed.controller.kernels.records import Lock
+from lockfeed.controller.kernels.records import Lock, Vector
 from lockfeed.controller.kernels.signal.demodulate import add_to_window, set_blind
 from lockfeed.controller.kernels.signal.dither import advance, glide, move_to
+from lockfeed.controller.kernels.signal.gate import GATED, is_on, take_gate_news
 from lockfeed.controller.kernels.signal.meter import LIGHT, PACED, above_floor, is_new, take_news
 from lockfeed.controller.kernels.signal.reading import set_timing
 from lockfeed.controller.kernels.supervise.findings import continue_experiment
@@ -31,7 +32,7 @@ from lockfeed.controller.kernels.supervise.laws import add_sample, apply_law
 from lockfeed.controller.kernels.supervise.loss_detector import STRAY_SAMPLES, count_stray, end_strays
 from lockfeed.controller.kernels.supervise.measure import measure
 from lockfeed.controller.kernels.supervise.moves import leave_blind_spot
-from lockfeed.controller.kernels.supervise.resets import after_new_signal, after_pacing
+from lockfeed.controller.kernels.supervise.resets import after_new_signal, after_pacing, forget_edges
 from lockfeed.controller.kernels.supervise.status import fire, notify, withdraw
 from lockfeed.controller.kernels.supervise.supervisor import lose, supervise
 from lockfeed.controller.states import Notice, Reason
@@ -82,7 +83,7 @@ def _take(lock: Lock, y: float) -> bool:
     settings, dither, fit, detector = lock.settings, lock.dither, lock.fit, lock.detector
     if settings.minds_meter and (abs(y) < HUGE or y == -math.inf):
         y = above_floor(lock.meter, y)
-        if not is_new(lock.meter, settings, dither, y):
+        if not (is_new(lock.meter, settings, dither, y) and is_on(lock.gate, dither.setpoint, y)):
             return False
     if abs(y) < HUGE:
         y *= settings.sign
@@ -96,8 +97,8 @@ def _take(lock: Lock, y: float) -> bool:
         set_blind(fit, fit.blind + 1)
     if settings.method in (LIF1, LIF2):
         apply_law(lock, y)
-    alarmed = fit.blind == _BLIND_SAMPLES or detector.strays == STRAY_SAMPLES or lock.meter.news
-    if dither.slot + 1 == dither.frame or alarmed:
+    alarmed = fit.blind == _BLIND_SAMPLES or detector.strays == STRAY_SAMPLES
+    if dither.slot + 1 == dither.frame or alarmed or lock.meter.news or lock.gate.news:
         return True
     advance(dither, settings, settings.axes)
     return False
@@ -110,6 +111,8 @@ def digest(memory: Memory) -> int:
     settings, dither, reading, updated = lock.settings, lock.dither, lock.reading, False
     if lock.meter.news:
         _heed_meter(lock)
+    if lock.gate.news:
+        _heed_gate(lock)
     if lock.detector.strays >= STRAY_SAMPLES:
         end_strays(lock.detector, lock.status.state == LOCKED)
         if lock.status.state == LOCKED:
@@ -125,10 +128,21 @@ def digest(memory: Memory) -> int:
             set_timing(reading, 0, reading.lead)
     if lock.status.state == SEARCHING and lock.fit.blind >= min(dither.frame, _BLIND_SAMPLES):
         leave_blind_spot(lock)
-    if lock.fit.blind >= (_BLIND_READINGS if settings.source == READINGS else _BLIND_SAMPLES):
+    if is_blind(lock):
         lose(lock, Reason.NO_READINGS)
-    if settings.source != BLOCKS:
-        advance(dither, settings, settings.axes)
+    return end_digest(lock, updated)
+
+
+@part
+def is_blind(lock: Lock) -> bool:
+    return lock.fit.blind >= (_BLIND_READINGS if lock.settings.source == READINGS else _BLIND_SAMPLES)
+
+
+@part
+def end_digest(lock: Lock, updated: bool) -> int:
+    """Work out the next output, and say what there is to collect."""
+    if lock.settings.source != BLOCKS:
+        advance(lock.dither, lock.settings, lock.settings.axes)
     return UPDATED * updated + NEWS * lock.status.news
 
 
@@ -136,14 +150,30 @@ def digest(memory: Memory) -> int:
 def _heed_meter(lock: Lock) -> None:
     news, state = take_news(lock.meter), lock.status.state
     if news == PACED:
-        after_pacing(lock)
-        if state != HELD:
-            move_to(lock.dither, lock.settings, lock.meter.origin)
-        after_new_signal(lock)
+        _start_paced(lock, lock.meter.origin, Reason.PACED)
         notify(lock.status, Notice.REPEATS)
-        fire(lock.status, Reason.PACED)
     elif news != LIGHT:
         withdraw(lock.status, Notice.REPEATS)
     elif state != LOCKED and state != HELD:
         after_new_signal(lock)
         fire(lock.status, Reason.FOUND)
+
+
+@part
+def _heed_gate(lock: Lock) -> None:
+    if take_gate_news(lock.gate) != GATED:
+        withdraw(lock.status, Notice.GATED)
+        return
+    if lock.status.state != LOCKED or lock.dither.frame != lock.settings.first_frame:
+        _start_paced(lock, lock.gate.origin, Reason.GATED)
+    forget_edges(lock)
+    notify(lock.status, Notice.GATED)
+
+
+@part
+def _start_paced(lock: Lock, origin: Vector, reason: Reason) -> None:
+    after_pacing(lock)
+    if lock.status.state != HELD:
+        move_to(lock.dither, lock.settings, origin)
+    after_new_signal(lock)
+    fire(lock.status, reason)

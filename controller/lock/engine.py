@@ -210,10 +210,6 @@ class Engine:
         return notices
 
     @property
-    def standing_notices(self) -> list[str]:
-        return list(self._notices.standing)
-
-    @property
     def is_exploring(self) -> bool:
         """Whether a search has led here, so that a lack of readings may be this place's doing."""
         return bool(self._lock["search"]["active"]) and self.state in (

@@ -13,12 +13,12 @@ from lockfeed.sim import Plant, PlantSettings
 DIAGNOSES = {
     "lag": r"\blags\b|actuator (is|may be) (too )?slow",
     "inverted": r"inverted|saturated",
-    "in step": r"keeps? time|in step|interferen",
+    "in step": r"ke(eps?|pt) time|in step|interferen",
     "pickup": r"pick-?up",
     "side mode": r"side mode|lesser",
     "edge": r"\bedge|cliff",
     "repeats": r"\brepeat",
-    "power": r"source('s)? power|power of the source",
+    "power": r"source('s)? power|power of the source|weaker source",
     "backlash": r"backlash|\bplay\b",
 }
 FAULTS = {

@@ -16,8 +16,11 @@ from lockfeed.controller.kernels.records import Edge, Fit, Reading, Settings
 
 _NOISE = 8.0  # standard deviations of a fall
 _DEEP = 0.3  # of the height over the lowest level seen
+_STEEP = 0.22  # of the signal's range, within one frame
+_HEIGHT_MEMORY = 512  # frames
 _SWINGS = 2.0  # times what the dither changes the signal by
 _NEAR = 2.2  # amplitudes; a fall over a longer step may be the peak's own far flank
+_BESIDE = 3.0  # amplitudes
 _RECENT, _RECENT_AWAY = 6, 12  # frames for which a higher level stays the one to compare with
 _CREST = 0.8  # of the dither's swing
 _TRAIL = 24  # frames over which the setpoint's heading is taken
@@ -36,6 +39,7 @@ _SOUND = 3  # frames of an approach before a fall can be its result
 _REST = 48  # frames after a false suspicion, and four times as many after each further one
 _RETEST = 4000  # frames until an edge is tried again, and twice as many each time that it is still there
 _DOUBTS = 4
+_RESTLESS, _RESTLESS_FRAMES = 0.04, 16  # of the range in a frame, and how often, for an early retest
 _MOST_DOUBLINGS = 5
 _MOST_GIVEN = 4.0  # amplitudes that further falls may move the bound back by
 
@@ -56,6 +60,19 @@ def forget_edge(edge: Edge) -> None:
 def look_away(edge: Edge) -> None:
     """The next reading does not follow on from the last."""
     edge.seen = edge.sound = edge.waiting = 0
+
+
+@part
+def follow_source(edge: Edge, change: float) -> None:
+    """The level has changed while the output stood still, which is no edge's doing."""
+    if not math.isnan(change):
+        edge.level, edge.previous = edge.level + min(change, 0.0), edge.previous + min(change, 0.0)
+
+
+@part
+def allows_probe(edge: Edge) -> bool:
+    """Whether the last fall is old enough for a probe of the far flank to step past its place."""
+    return edge.since > _CALM
 
 
 @part
@@ -106,7 +123,9 @@ def watch_for_edge(
     if not edge.seen:
         assign(edge.trail, reading.centre)
         edge.lowest = min(edge.lowest, reading.level) if edge.sigma else reading.level
-        edge.seen, edge.sigma = 1, sigma
+        edge.highest = max(edge.highest, reading.level) if edge.sigma else reading.level
+        edge.sigma = min(edge.sigma, sigma) if edge.side else sigma  # the falls themselves pass for noise
+        edge.seen, edge.previous = 1, reading.level
         _take_as_usual(edge, reading, swing)
     edge.rest, edge.since, edge.age = max(edge.rest - 1, 0), edge.since + 1, edge.age + 1
     edge.pushed = _WAIT if reading.elapsed > 2 else max(edge.pushed - 1, 0)
@@ -115,14 +134,21 @@ def watch_for_edge(
         assign(edge.furthest, reading.centre)
     lowest = reading.level if settings.source == READINGS else fit.lowest
     whole, partly = _has_fallen(edge, reading.level, lowest, away)
-    edge.lowest = min(edge.lowest, reading.level)
+    steep = edge.previous - lowest > _STEEP * (edge.highest - edge.lowest) * (2 if reading.elapsed > 2 else 1)
+    if not (steep or edge.waiting or distance(settings, edge.usual_place, edge.furthest) > _NEAR):
+        whole = partly = False  # a source that fades
+    if edge.proved and reading.rested > _SOUND and abs(reading.level - edge.previous) > _restless(edge):
+        edge.stood += _RETEST // _RESTLESS_FRAMES  # a source that changes by itself may have made the falls
+    edge.previous, edge.lowest = reading.level, min(edge.lowest, reading.level)
+    edge.highest = max(reading.level, edge.highest + (reading.level - edge.highest) / _HEIGHT_MEMORY)
     if whole or partly:
         if edge.sound and not edge.waiting:
             edge.before, edge.bottom = edge.level, lowest
         lit = 2 * reading.level > edge.before + lowest  # for most of the frame
         slot = fit.drop_slot if partly and settings.source != READINGS else -1
-        event = _take_fall(edge, settings, reading, frame, slot, fit.spiky > 0 and not whole, lit)
+        event = _take_fall(edge, settings, reading, frame, slot, fit.spiky > 0 and not whole, lit, whole)
         _take_as_usual(edge, reading, edge.swing)
+        edge.passed = 0
         edge.sigma, edge.since, edge.sound = edge.sigma if lit else sigma, 0, 0
         return event
     edge.sigma = min(sigma, _SIGMA_GROWTH * edge.sigma + 1e-3 * sigma)
@@ -136,13 +162,17 @@ def watch_for_edge(
 
 
 @part
+def _restless(edge: Edge) -> float:
+    return max(_RESTLESS * (edge.highest - edge.lowest), CLEAR * edge.sigma)
+
+
+@part
 def _has_fallen(edge: Edge, level: float, lowest: float, away: float) -> tuple[bool, bool]:
     """Whether the level has, and whether any sample has."""
     if away > _NEAR or edge.rest or not (edge.sound or edge.side):
         return False, False
-    again = lowest < edge.bottom + _AS_DEEP * (edge.before - edge.bottom)
     if edge.waiting:  # backing off lowers the signal too
-        return False, again
+        return False, _is_as_deep(edge, lowest)
     depth = max(edge.swing * (_SWINGS + away / 2), _DEEP * (edge.level - edge.lowest))
     return (
         level < edge.level - depth - _NOISE * edge.level_sigma,
@@ -159,6 +189,62 @@ def _take_as_usual(edge: Edge, reading: Reading, swing: float) -> None:
 
 
 @part
+def falls_in_steps(edge: Edge, before: float, lowest: float, allowed: float) -> bool:
+    """Whether a sample of an experiment lies far under a level before it, beyond what its steps allow."""
+    depth = max(
+        allowed + edge.swing * _SWINGS,
+        _DEEP * (edge.level - edge.lowest),
+        _STEEP * (edge.highest - edge.lowest),
+    )
+    return bool(edge.seen and not edge.rest and lowest < before - depth - _NOISE * edge.sigma)
+
+
+@part
+def take_fall_in_steps(edge: Edge, axis: int, side: float, place: float, tried: bool) -> Event:
+    """A step fell off. If steps that are `tried` for that reason do too, there is an edge near the peak."""
+    found = tried and edge.side == side and edge.axis == axis
+    if tried and not found:
+        _rest(edge)
+    elif not edge.bounded:
+        edge.axis, edge.side, edge.place, edge.vague, edge.sudden = axis, side, place, 0, 0
+        edge.passed, edge.proved, edge.untried = 0, found, not tried
+    look_away(edge)
+    return Event.FOUND if found else Event.NOTHING
+
+
+@part
+def pass_in_steps(edge: Edge, axis: int, reach: float, settings: Settings, reading: Reading) -> Event:
+    """Steps of so many amplitudes met no edge."""
+    if (
+        edge.bounded
+        or edge.axis != axis
+        or edge.side == 0
+        or _along(edge, settings, reading) + reach < edge.place
+    ):
+        return Event.NOTHING
+    proved, edge.proved = edge.proved, 0
+    edge.side *= edge.backed
+    return Event.GONE if proved else Event.NOTHING
+
+
+@part
+def stays_dark(edge: Edge, level: float) -> bool:
+    """True once, when the light has not come back at the bound: the edge is sticky."""
+    return edge.bounded > 0 and edge.since == _WAIT and _is_as_deep(edge, level)
+
+
+@part
+def _is_as_deep(edge: Edge, level: float) -> bool:
+    return level < edge.bottom + _AS_DEEP * (edge.before - edge.bottom)
+
+
+@part
+def is_beside_edge(edge: Edge, settings: Settings, reading: Reading) -> bool:
+    """Whether steps from here would cross a proved edge."""
+    return edge.proved > 0 and _along(edge, settings, reading) > edge.place - _BESIDE
+
+
+@part
 def take_untried(edge: Edge) -> bool:
     """True once, when steps should look past the peak for the edge that a long step fell off."""
     untried, edge.untried = edge.untried, 0
@@ -167,7 +253,14 @@ def take_untried(edge: Edge) -> bool:
 
 @part
 def _take_fall(
-    edge: Edge, settings: Settings, reading: Reading, frame: int, slot: int, spike: bool, lit: bool
+    edge: Edge,
+    settings: Settings,
+    reading: Reading,
+    frame: int,
+    slot: int,
+    spike: bool,
+    lit: bool,
+    whole: bool,
 ) -> Event:
     cosine, axis, best = buffer(settings, COSINE), 0, 0.0
     leap = distance(settings, edge.usual_place, edge.furthest) > _NEAR
@@ -188,7 +281,10 @@ def _take_fall(
         if abs(vote) > abs(best):
             axis, best = i, vote
     side, amplitude = math.copysign(1.0, best), settings.amplitude[axis]
-    if side * reading.slope[axis] > CLEAR * math.sqrt(reading.slope_variance[axis]) and not edge.bounded:
+    ahead = side * reading.slope[axis] > CLEAR * math.sqrt(reading.slope_variance[axis])
+    if ahead and axis == edge.axis and side == -edge.side:  # the slope points away from the suspected edge
+        side = edge.side
+    elif ahead and whole and not edge.bounded:
         edge.side, edge.backed, edge.waiting = edge.side * edge.proved, 0, 0  # the peak has only gone ahead
         return Event.NOTHING
     sound = side * edge.usual_place[axis] / amplitude
@@ -198,8 +294,7 @@ def _take_fall(
     if edge.waiting:
         edge.waiting -= 1
         if edge.waiting < _WAIT - 3:  # it falls behind the place too
-            edge.rest, edge.mistakes = _REST * 4**edge.mistakes, min(edge.mistakes + 1, _MOST_DOUBLINGS)
-            edge.side, edge.waiting, edge.backed = edge.side * edge.proved, 0, 0
+            _rest(edge)
         return Event.NOTHING
     if edge.bounded:
         if _along(edge, settings, reading) > edge.bound - _SAME_PLACE and edge.sound and not spike:
@@ -221,6 +316,13 @@ def _take_fall(
 
 
 @part
+def _rest(edge: Edge) -> None:
+    """The signal falls elsewhere too."""
+    edge.rest, edge.mistakes = _REST * 4**edge.mistakes, min(edge.mistakes + 1, _MOST_DOUBLINGS)
+    edge.side, edge.waiting, edge.backed = edge.side * edge.proved, 0, 0
+
+
+@part
 def _follow_test(edge: Edge, settings: Settings, reading: Reading, locked: bool) -> Event:
     """After a sound frame."""
     here = _along(edge, settings, reading)
@@ -237,6 +339,8 @@ def _follow_test(edge: Edge, settings: Settings, reading: Reading, locked: bool)
         if edge.stood > _RETEST * 2**edge.tests:
             edge.bounded, edge.backed, edge.passed = 0, 1, 0
         return Event.NOTHING
+    if edge.proved and edge.stood > _RETEST * 2**edge.tests and not edge.backed:
+        edge.untried, edge.stood, edge.tests = 1, 0, min(edge.tests + 1, _MOST_DOUBLINGS)
     beyond = here > edge.place + (_CREEP if edge.sudden and locked else _SAME_PLACE_SLOW)
     edge.passed = edge.passed + 1 if beyond else 0
     if edge.passed > (_WAIT if locked else 2) and not edge.vague:

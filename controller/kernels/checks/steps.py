@@ -21,13 +21,15 @@ PROMPT = 0.9  # radians; a lag under this needs no longer period
 _MEASURED = 6.0  # standard deviations of the response, which give its angle within 10°
 _AGREES = 4.0  # standard deviations between one response and those before
 _LONGEST_MEMORY = 8.0  # experiments
+_WANDER = 0.1  # of a level that goes on ramping, that the order of the legs leaves
 _CONTRARY = 2.0  # standard deviations, to confirm what the climb suspected
 _UPRIGHT = 2.0  # times its quadrature, for a 2ω that shows no lag
 _NO_SLOPE = 0.15  # of the phasor; a level that changes less does not bear it out
 
 
 @part
-def evaluate_steps(steps: Steps, experiment: Experiment) -> None:
+def evaluate_steps(steps: Steps, experiment: Experiment, wander: float) -> None:
+    """`wander` is the variance that the level gained in a frame while the setpoint stood."""
     first, second, third, last = (
         experiment.legs[0],
         experiment.legs[1],
@@ -39,7 +41,7 @@ def evaluate_steps(steps: Steps, experiment: Experiment) -> None:
     # Only a steady drift cancels, and no drift is steady for sure: all of it counts as doubt.
     drift = ((last.level - first.level) ** 2 + (third.level - second.level) ** 2) / 4
     steps.slope = (first.level + last.level - second.level - third.level) / span
-    steps.slope_variance = 4 * max(of_level, drift / 2) / span**2
+    steps.slope_variance = 4 * max(of_level, drift / 2, _WANDER * wander * experiment.frames**2) / span**2
     sides = (first.level + second.level + third.level + last.level) / 4
     steps.bend = (sides - experiment.level_before) / math.sqrt(
         experiment.usual_level_variance + of_level + 2 * drift

@@ -2,7 +2,7 @@
 
 import math
 
-from lockfeed.controller.kernels.basics import assign, average, distance, score
+from lockfeed.controller.kernels.basics import assign, average, clip, distance, score
 from lockfeed.controller.kernels.constants import CLEAR
 from lockfeed.controller.kernels.jit import part
 from lockfeed.controller.kernels.records import Dwell, Mean, Reading, Settings, Vector
@@ -10,6 +10,8 @@ from lockfeed.controller.kernels.signal.dither import LARGE_MOVE
 from lockfeed.controller.kernels.signal.reading import read_stiffness
 
 _MEMORY = 4096.0  # frames
+_UNFELT = 0.25  # standard deviations of one slope, by which a move within one place may change it
+_WIDEST = 2.0  # amplitudes
 _TURNS = 3.0  # standard deviations by which 2ω must exceed ω
 _NEAR_TOP = 0.5  # amplitudes; a top this close is inside the dither
 
@@ -20,14 +22,15 @@ def _differs(mean: Mean, value: float, variance: float) -> bool:
 
 
 @part
-def add_reading(dwell: Dwell, settings: Settings, reading: Reading) -> None:
-    """Add the reading, beginning afresh if the place or the signal has changed."""
+def add_reading(dwell: Dwell, settings: Settings, reading: Reading, curvature: float) -> None:
+    """Add the reading, afresh if the signal or the place has changed. Places are wide on a blunt peak."""
     stiffness, variance = read_stiffness(reading, settings.axes)
     changed = dwell.disturbed or reading.disturbed or _differs(dwell.stiffness, stiffness, variance)
     changed = changed or _differs(dwell.level, reading.level, reading.level_variance)
     for i in range(settings.axes):
         changed = changed or _differs(dwell.slope[i], reading.slope[i], reading.slope_variance[i])
-    if changed or dwell.frames == 0 or distance(settings, dwell.position, reading.centre) > LARGE_MOVE:
+    reach = clip(_UNFELT * math.sqrt(reading.slope_variance[0]) / curvature, LARGE_MOVE, _WIDEST)
+    if changed or dwell.frames == 0 or distance(settings, dwell.position, reading.centre) > reach:
         assign(dwell.position, reading.centre)
         dwell.frames = dwell.level.count = dwell.stiffness.count = 0
         for i in range(settings.axes):

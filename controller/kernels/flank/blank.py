@@ -7,7 +7,7 @@ from lockfeed.controller.kernels.records import Fit, FlankBlank
 
 _REPEATS = 16.0  # the squared sum of two frames' tones over their squared difference, which noise stays under
 _LIKE = 4.0  # and from which another frame is worth taking
-_FRAMES = 6
+_FRAMES = 9  # with six, noise passes for a tone in one blank of a few hundred
 _HARMLESS = (0.02, 0.001)  # at ω and at 2ω, as shares of the response at ω
 
 

@@ -3,7 +3,7 @@
 import math
 
 from lockfeed.controller.kernels import commands
-from lockfeed.controller.kernels.constants import BLOCKS, HELD, LOST, READINGS, SAMPLES
+from lockfeed.controller.kernels.constants import HELD, LOST, SAMPLES
 from lockfeed.controller.kernels.flank.proof import begin_proof
 from lockfeed.controller.kernels.flank.sense import forget_frames, forget_lag, scale_lag, sense
 from lockfeed.controller.kernels.flank.supervisor import (
@@ -20,15 +20,14 @@ from lockfeed.controller.kernels.flank.supervisor import (
 from lockfeed.controller.kernels.jit import brief_kernel, part
 from lockfeed.controller.kernels.layout import Memory, view
 from lockfeed.controller.kernels.records import Lock
-from lockfeed.controller.kernels.samples import NEWS, UPDATED
-from lockfeed.controller.kernels.signal.dither import advance
+from lockfeed.controller.kernels.samples import end_digest, is_blind
+from lockfeed.controller.kernels.signal.gate import GATED, take_gate_news
 from lockfeed.controller.kernels.signal.meter import LIGHT, PACED, take_news
 from lockfeed.controller.kernels.signal.reading import set_timing
 from lockfeed.controller.kernels.supervise.status import fire, notify, withdraw
 from lockfeed.controller.states import Notice, Reason
 
 NEW_TARGET = -1  # a command, beside those of `commands`
-_BLIND_SAMPLES, _BLIND_READINGS = 48, 5  # bad ones in a row that end a lock
 _SAME_PLACE = 0.3  # widths from the last lock, within which a restart needs no new proof
 _SKEW = 0.07  # A² / width; 2ω vanishes twice as far from the steepest point of a Lorentzian
 _LAGS = 0.2  # radians; with more, the response depends on the frequency
@@ -44,6 +43,8 @@ def digest(memory: Memory) -> int:
         return 0
     if lock.meter.news:
         _heed_meter(lock)
+    if lock.gate.news:
+        _heed_gate(lock)
     settings, dither, reading, updated = lock.settings, lock.dither, lock.reading, False
     if settings.source != SAMPLES or dither.slot + 1 == dither.frame:
         set_timing(reading, reading.elapsed + 1, reading.lead)
@@ -54,27 +55,43 @@ def digest(memory: Memory) -> int:
     if updated:
         supervise_flank(lock)
         set_timing(reading, 0, reading.lead)
-    blind = lock.fit.blind >= (_BLIND_READINGS if settings.source == READINGS else _BLIND_SAMPLES)
-    if blind and lock.status.state != HELD and (lock.status.state != LOST or lock.flank.stage != WAITING):
+    if (
+        is_blind(lock)
+        and lock.status.state != HELD
+        and (lock.status.state != LOST or lock.flank.stage != WAITING)
+    ):
         wait_for_signal(lock, lock.flank.good if lock.flank.proved else dither.target[0], Reason.NO_READINGS)
-    if settings.source != BLOCKS:
-        advance(dither, settings, 1)
-    return UPDATED * updated + NEWS * lock.status.news
+    return end_digest(lock, updated)
 
 
 @part
 def _heed_meter(lock: Lock) -> None:
     news = take_news(lock.meter)
-    if news == PACED:  # what was measured so far was the meter's doing
-        if lock.flank.blank.active:
-            stop_blank(lock)
-        forget_lag(lock.flank.lag)
-        forget_frames(lock.flank.sense)
+    if news == PACED:
+        _start_paced(lock, lock.meter.origin[0], Reason.PACED)
         notify(lock.status, Notice.REPEATS)
-        fire(lock.status, Reason.PACED)
-        start_walk(lock, lock.meter.origin[0], 0)
     elif news != LIGHT:
         withdraw(lock.status, Notice.REPEATS)
+
+
+@part
+def _heed_gate(lock: Lock) -> None:
+    if take_gate_news(lock.gate) == GATED:
+        _start_paced(lock, lock.gate.origin[0], Reason.GATED)
+        notify(lock.status, Notice.GATED)
+    else:
+        withdraw(lock.status, Notice.GATED)
+
+
+@part
+def _start_paced(lock: Lock, origin: float, reason: Reason) -> None:
+    """What was measured so far was the doing of the meter or the source."""
+    if lock.flank.blank.active:
+        stop_blank(lock)
+    forget_lag(lock.flank.lag)
+    forget_frames(lock.flank.sense)
+    fire(lock.status, reason)
+    start_walk(lock, origin, 0)
 
 
 @part

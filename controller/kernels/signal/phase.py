@@ -29,9 +29,9 @@ _FELT_LAG = 0.2  # radians; an actuator with less is at rest within a sample or 
 _NEGLIGIBLE = 0.05  # radians; it costs a thousandth of the slope
 _LEAST_MOVE = 1e-12  # squared amplitudes; less is rounding
 _LOOKS = 2  # readings after a move, for which the level still tells of it
-_TURN = 7.0  # log odds of a wrong sign that earn half a turn
+_TURN, _TEST = 7.0, 5.0  # log odds of a wrong sign that earn half a turn, and a test of it
 _CONFIRMED = 60.0  # log odds, of which a changing source takes twenty readings to use up
-_MOST_ODDS = 3.0  # from one reading, so that it takes three
+_MOST_ODDS = 3.0  # from one reading, so that no one decides
 
 
 @part
@@ -195,7 +195,7 @@ def note_step(phase: Phase, reading: Reading) -> None:
 
 
 @part
-def check_sign(phase: Phase, reading: Reading, axes: int) -> int:
+def check_sign(phase: Phase, reading: Reading, axes: int, tested: bool) -> int:
     """Weigh the change of level against what the slopes predicted. Gives an axis that seems turned, or −1."""
     rise = reading.level - phase.level_before
     if math.isnan(rise) or not 0 < phase.looks <= _LOOKS:
@@ -216,7 +216,7 @@ def check_sign(phase: Phase, reading: Reading, axes: int) -> int:
         )
         if phase.doubt[i] > phase.doubt[worst]:
             worst = i
-    return worst if phase.doubt[worst] >= _TURN and not phase.measured[worst] else -1
+    return worst if phase.doubt[worst] >= (_TEST if tested else _TURN) and not phase.measured[worst] else -1
 
 
 @part

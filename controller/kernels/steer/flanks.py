@@ -12,7 +12,7 @@ from lockfeed.controller.kernels.estimate.dwell import level_here, slope_along, 
 from lockfeed.controller.kernels.jit import part
 from lockfeed.controller.kernels.records import Climb, Dwell, Flanks, Noise, Reading, Settings, Shape
 from lockfeed.controller.kernels.signal.noise import COLOURED, level_is_steady
-from lockfeed.controller.kernels.steer.progress import BOTH_SIDES
+from lockfeed.controller.kernels.steer.progress import BOTH_SIDES, has_contrast
 
 _PROBE_FRAMES = 3.0  # that a probe should take
 _WAIT_FRAMES = 12  # for a 2ω that should be clear; a lock-in may have none to give
@@ -87,6 +87,7 @@ def note_flanks(
         flanks.probe -= 1
         # Each probe is another chance for noise to pass as a flank, so each must show more than the last.
         least = LIKELY if flanks.sides else _FIRST_FLANK
+        least = CLEAR if has_contrast(climb, reading) else least  # a true flank is then as clear as the climb
         needed = math.sqrt(least**2 + 4 * math.log(max(flanks.probes, 1)))
         fall = _fall(flanks, reading, noise, dwell, axes)
         if fall - caution > needed:
@@ -97,6 +98,8 @@ def note_flanks(
             return True
         if fall < -_STILL_UPHILL:
             flanks.probe = 0
+        elif flanks.probe == 0 and flanks.overtime and 2 * fall > needed:
+            flanks.probe, flanks.overtime = 1, flanks.overtime - 1
     elif slope_evidence(dwell, axes) - caution > CLEAR and flanks.sides < BOTH_SIDES:
         flanks.sides = BOTH_SIDES if flanks.sides and slope_along(dwell, axes, flanks.uphill) < -CLEAR else 1
         for i in range(axes):
@@ -112,11 +115,22 @@ def note_flanks(
 
 @part
 def start_probe(
-    flanks: Flanks, reading: Reading, noise: Noise, dwell: Dwell, shape: Shape, axes: int, width: float
+    flanks: Flanks,
+    reading: Reading,
+    noise: Noise,
+    dwell: Dwell,
+    shape: Shape,
+    axes: int,
+    width: float,
+    slow: bool,
 ) -> bool:
-    """Propose a step past the estimated top, if the estimate is ripe and 2ω would be slow to prove it."""
+    """Propose a step past the estimated top, if the estimate is ripe and 2ω would be slow to prove it.
+
+    Under a `slow` actuator only steps show the curvature, so that waiting would not ripen the estimate.
+    """
     flanks.rest = max(flanks.rest - 1, 0)
-    if flanks.rest or shape.weakest_score < (_RIPE_BESIDE_FLANK if flanks.sides else _RIPE) or shape.miss > 0:
+    ripe = shape.weakest_score >= (_RIPE_BESIDE_FLANK if flanks.sides else _RIPE)
+    if flanks.rest or shape.miss > 0 or not (ripe or (slow and dwell.frames >= _WAIT_FRAMES)):
         return False
     if flanks.sides:
         assign(flanks.probe_direction, flanks.uphill)
@@ -131,7 +145,7 @@ def start_probe(
         share = 0.0
         for i in range(axes):
             share += shape.direction[d, i] * direction[i] / norm
-        stiffness += shape.stiffness[d] * share**2
+        stiffness += max(shape.stiffness[d], shape.spread[d]) * share**2
     blur = math.sqrt(reading.slope_variance[0]) / stiffness  # amplitudes, in one frame
     if not blur > _SHARP and dwell.frames < _WAIT_FRAMES:
         return False
@@ -144,7 +158,7 @@ def start_probe(
     length = clip(min(needed, math.sqrt(2 * needed)) if by_level else needed, 1.0, 1.5 * width)
     strength = length / blur * (max(length / 2, 1.0) if by_level else 1.0)
     flanks.probe = int(min(3 + (1.5 * LIKELY / strength) ** 2, _LONGEST_PROBE))
-    flanks.rest, flanks.probes = 2 * flanks.probe, flanks.probes + 1
+    flanks.rest, flanks.overtime, flanks.probes = 2 * flanks.probe, 3 * flanks.probe, flanks.probes + 1
     for i in range(axes):
         flanks.proposal[i] = length * direction[i] / norm
     return True

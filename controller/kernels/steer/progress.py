@@ -19,6 +19,10 @@ _IN_TROUGH = 0.7  # amplitudes from the bottom
 _SILENT_WEIGHT = 10.0  # a frame with no signal and no noise says as much as this many
 _PATIENCE = 40.0  # frames without evidence
 _PLAIN_FRAMES = 150  # of a climb, by when a top would have shown
+_CONTRAST = 25.0  # standard deviations between the levels of a climb, whose slope the dither should see
+_BOTTOM = 0.2  # of the levels that a climb has seen
+_FAR = 8.0  # amplitudes
+_FALLEN = 8  # frames
 _CLEAR_CLIMB = 20.0  # standard deviations of the level, which no drift of it fakes
 
 
@@ -31,7 +35,7 @@ def begin_climb(climb: Climb, position: Vector) -> None:
     climb.anchor_level, climb.patience = math.nan, _PATIENCE
     climb.best_level, climb.lowest_level, climb.idle = -math.inf, math.inf, 0.0
     climb.highest_level, climb.bracket = -math.inf, 0.0
-    climb.capped = climb.frames = climb.evident = climb.trough = 0
+    climb.capped = climb.frames = climb.evident = climb.trough = climb.fallen = climb.floored = 0
 
 
 @part
@@ -79,6 +83,7 @@ def shift_climb(climb: Climb, i: int, shift: float) -> None:
     climb.anchor[i] += shift
     climb.best[i] += shift
     climb.lowest[i] += shift
+    climb.highest[i] += shift
 
 
 @part
@@ -90,23 +95,29 @@ def weigh_progress(
     level, variance = level_here(dwell, reading)
     margin = _LEVEL_MARGIN * math.sqrt(variance)
     if level - margin > climb.highest_level and not reading.disturbed:
+        assign(climb.highest, reading.centre)
         climb.highest_level = level - margin
     if level + margin < climb.lowest_level:
         assign(climb.lowest, reading.centre)
         climb.lowest_level, climb.lowest_margin = level + margin, margin
     rise = (level - climb.anchor_level) / math.sqrt(variance + climb.anchor_variance)
     near = distance(settings, climb.anchor, reading.centre) < SAME_PLACE
-    evidence = max(
-        shape.slope_score, slope_evidence(dwell, settings.axes), shape.strongest_score, peak_evidence(dwell)
-    )
+    evidence = max(slope_evidence(dwell, settings.axes), peak_evidence(dwell))
+    sunk = climb.highest_level - level > _CLEAR_CLIMB * math.sqrt(reading.level_variance)
+    sunk = sunk and level - climb.lowest_level < _BOTTOM * (climb.highest_level - climb.lowest_level)
+    climb.fallen = climb.fallen + 1 if sunk and evidence < CLEAR else 0
+    if dot(dwell.doubt, dwell.doubt) == 0:  # the estimate takes a bias for a slope
+        evidence = max(evidence, shape.slope_score)
+    evidence = max(evidence, shape.strongest_score)
+    floor = min(climb.lowest_level, climb.floor) if climb.floored else climb.lowest_level
     evident = not reading.silent and evidence > _EVIDENT
     if evident or (rise > _EVIDENT and not near):
         assign(climb.anchor, reading.centre)
         climb.idle, climb.evident = 0.0, climb.frames
         if shape.strongest_score < -CLEAR:
             climb.trough |= dot(shape.slope, shape.slope) < (_IN_TROUGH * shape.stiffness[0]) ** 2
-    elif level - margin > climb.lowest_level or sides == BOTH_SIDES:  # perhaps a flat top, or a weak peak
-        climb.idle += (_SILENT_WEIGHT if reading.silent else 1) / (16 if sides == BOTH_SIDES else 6)
+    elif level - margin > floor or sides == BOTH_SIDES:  # perhaps a flat top, or a weak peak
+        climb.idle += (_SILENT_WEIGHT if reading.silent else 1) / 16
     else:
         climb.idle += _SILENT_WEIGHT if reading.silent else 1 / 4 if evidence > HINT else 1
     if near or climb.idle == 0:
@@ -126,6 +137,32 @@ def below_top(climb: Climb, reading: Reading, dwell: Dwell, shape: Shape) -> boo
     """Whether this climb has seen a level that is better by more than a near miss explains."""
     level, variance = level_here(dwell, reading)
     return climb.highest_level - level > LIKELY * math.sqrt(variance) + shape.largest
+
+
+@part
+def has_contrast(climb: Climb, reading: Reading) -> bool:
+    """Whether the levels of this climb differ by far more than their noise."""
+    return climb.highest_level - climb.lowest_level > _CONTRAST * math.sqrt(reading.level_variance)
+
+
+@part
+def is_fruitless(climb: Climb, settings: Settings, reading: Reading) -> bool:
+    """Whether the climb has gone far, and the level is no better for it."""
+    risen = reading.level - climb.lowest_level > CLEAR * math.sqrt(reading.level_variance)
+    return not risen and distance(settings, climb.origin, reading.centre) > _FAR
+
+
+@part
+def has_fallen(climb: Climb) -> bool:
+    """Whether the climb has come down to level ground, far under what it has seen."""
+    return climb.fallen > _FALLEN
+
+
+@part
+def note_floor(climb: Climb, level: float, variance: float) -> None:
+    """A search has seen this level all around. A better one is no cause to search again soon."""
+    floor = level + math.sqrt(variance)
+    climb.floor, climb.floored = min(climb.floor, floor) if climb.floored else floor, 1
 
 
 @part

@@ -49,7 +49,7 @@ def start_search(search: Search, settings: Settings, origin: Vector) -> None:
             search.origin[i] = clip(origin[i], settings.search_low[i], settings.search_high[i])
         search.active, search.radius = 1, FIRST_RADIUS
         search.higher = search.lap = search.index = search.hollow = search.hollow_passes = 0
-        search.rim[0].count = search.rim[1].count = 0
+        search.rim[0].count = search.rim[1].count = search.floor.count = 0
     search.baseline = math.nan
     _visit_origin(search, _AT_ORIGIN)
 
@@ -133,6 +133,7 @@ def search_on(search: Search, settings: Settings, reading: Reading, dwell: Dwell
         ):
             side = search.rim[1 if reading.centre[0] > search.origin[0] else 0]
             average(side, level - search.baseline, variance, math.inf)
+            average(search.floor, level, variance, math.inf)
         search.hollow |= rise < -2 * CLEAR
         return _go_on(search, settings, reading.silent)
     return Outcome.STAY
@@ -141,11 +142,12 @@ def search_on(search: Search, settings: Settings, reading: Reading, dwell: Dwell
 @part
 def _leave_origin(search: Search, settings: Settings, level: float, variance: float, silent: int) -> Outcome:
     changed = (level - search.baseline) ** 2 > (2 * CLEAR) ** 2 * (variance + search.baseline_variance)
+    changed = changed and (level > search.baseline or not search.higher)
     search.baseline, search.baseline_variance = level, variance
     margin = LIKELY * math.sqrt(variance + search.candidate_variance)
     if search.stage == _CONFIRMING and search.candidate_level > level + margin:
         return _found(search, search.candidate, distance(settings, search.candidate, search.origin) / 2)
-    if changed and not search.higher:  # the beam may be back
+    if changed:  # the beam may be back
         return _found(search, search.origin, 0.0)
     return _go_on(search, settings, silent)
 
@@ -182,7 +184,7 @@ def _next_pass(search: Search, settings: Settings) -> bool:
     """True if that ends a lap."""
     search.hollow_passes = search.hollow_passes + 1 if search.hollow else 0
     search.proposal.inverted = search.hollow_passes == _HOLLOW_PASSES and not search.higher
-    search.index = search.hollow = search.rim[0].count = search.rim[1].count = 0
+    search.index = search.hollow = search.rim[0].count = search.rim[1].count = search.floor.count = 0
     if search.radius >= extent(search, settings):
         search.lap, search.radius = min(search.lap + 1, LAST_LAP), FIRST_RADIUS
         return True

@@ -2,8 +2,8 @@
 
 import math
 
-from lockfeed.controller.kernels.basics import clip, dot
-from lockfeed.controller.kernels.checks.edge import is_near_edge, take_untried
+from lockfeed.controller.kernels.basics import clip, dot, pair
+from lockfeed.controller.kernels.checks.edge import is_beside_edge, is_near_edge, take_untried
 from lockfeed.controller.kernels.checks.experiment import (
     BLANK,
     LONG_STEPS,
@@ -24,9 +24,13 @@ from lockfeed.controller.kernels.jit import part
 from lockfeed.controller.kernels.records import Lock
 from lockfeed.controller.kernels.signal.demodulate import FREQUENT_SPIKES
 from lockfeed.controller.kernels.signal.dither import set_drift, set_offset
+from lockfeed.controller.kernels.signal.gate import is_frequent, watch_afresh
 from lockfeed.controller.kernels.signal.reading import turned_back
 from lockfeed.controller.kernels.steer.period_adaptation import home_frame
-from lockfeed.controller.kernels.supervise.resets import after_new_noise
+from lockfeed.controller.kernels.steer.progress import has_contrast
+from lockfeed.controller.kernels.supervise.loss_detector import is_uneasy
+from lockfeed.controller.kernels.supervise.moves import lengthen
+from lockfeed.controller.kernels.supervise.resets import after_new_noise, begin_again
 from lockfeed.controller.kernels.supervise.schedule import (
     FIRST_PATIENCE,
     count_frame,
@@ -42,10 +46,10 @@ from lockfeed.controller.kernels.supervise.schedule import (
     wait_longer,
 )
 from lockfeed.controller.kernels.supervise.status import fire
-from lockfeed.controller.states import Reason
+from lockfeed.controller.states import Notice, Reason
 
 _BLANK_FRAMES = 130.0  # over the squared signal to noise of the curvature: what hides in the noise then shows
-_LONG_BLANK = 12  # frames
+_LONG_BLANK, _SHORT_BLANK = 12, 3.0  # frames at most, and fewer where they are long
 _LEG_FRAMES, _LONGEST_LEG = 8, 12  # half of which a pickup has to die away in
 _ASKEW, _ASKEW_SHARE = 5.0, 0.004  # standard deviations and share of the curvature that are suspect
 _HARMLESS = 0.25  # amplitudes of bias that a lock may have, if it says so
@@ -56,6 +60,7 @@ _COARSE = 0.6  # amplitudes to which one frame places the peak; steps would then
 _SHARP = 0.2  # likewise; a noisier lock loses more by a long pause than a hidden pickup costs it
 _THOROUGH_ROUND = 1  # has the long experiment, suspicion or not
 _ANSWERS, _MUTE = 2.2, 1.7  # mean power of an axis's tones over their noise
+_AUDIBLE = 6.0  # squared signal to noise of the curvature in one frame
 _FAST_DRIFT = 0.1  # amplitudes per frame
 _SIGN_STEP = 1.5  # amplitudes: off the peak, where the levels must show the curvature too
 _SHIFT = 3.0  # amplitudes by which wide steps try other ground each time, since a top shows no slope
@@ -69,7 +74,19 @@ def is_vouched_for(lock: Lock) -> bool:
     done = lock.in_step.valid > 0 or not _is_blank_first(lock)
     for i in range(lock.settings.axes):  # within play, nothing shows where the actuator is
         done = done and not (lock.adaptation.play >> i & 1 and lock.schedule.second[i] < 2 * _ANSWERS)
-    return done and lock.in_step.size <= _HARMLESS * lock.shape.largest
+    return done and _swallowed_axis(lock) < 0 and lock.in_step.size <= _HARMLESS * lock.shape.largest
+
+
+@part
+def _swallowed_axis(lock: Lock) -> int:
+    """An axis that does not answer the dither, though the curvature that its steps met would show; or −1."""
+    untried = lock.schedule.trials < _TRIALS_FIRST * lock.settings.axes and not lock.adaptation.trial_from
+    if untried and lock.climb.frames > FIRST_PATIENCE / 2:
+        for i in range(lock.settings.axes):
+            audible = lock.shape.metric[i, i] ** 2 > _AUDIBLE * lock.reading.curvature_variance[pair(i, i)]
+            if audible and lock.schedule.second[i] < _MUTE and lock.settings.source != READINGS:
+                return i
+    return -1
 
 
 @part
@@ -87,6 +104,7 @@ def plan_checks(lock: Lock) -> None:
     settings, schedule, reading, state = lock.settings, lock.schedule, lock.reading, lock.status.state
     age_blank(lock.in_step)
     doubting = lock.detector.armed and lock.detector.doubt
+    doubting = doubting or (state == LOCKED and lock.status.streak)  # an experiment would put off the verdict
     busy = lock.experiment.kind or lock.flanks.probe or lock.adaptation.returning or doubting
     if state not in (ACQUIRING, LOCKED, RAILED) or busy or not lock.tracker.started:
         return
@@ -95,13 +113,17 @@ def plan_checks(lock: Lock) -> None:
     if locked and note_spikes(schedule, lock.fit.spike_rate > FREQUENT_SPIKES):
         after_new_noise(lock)
     # With no noise patience is soon out, so a signal that a search found by its level is checked sooner.
+    length = 1 if lock.dither.settle or not _is_mute(lock, 0) else length  # play may have lengthened it
     count_frame(schedule, locked, lock.climb.idle if lock.search.returns else 0.0, state == RAILED, length)
     due = is_due(schedule, locked) and not lock.multistart.active and (locked or not is_fast(lock))
-    # One axis that has lately shown some evidence needs only time, however faint its answer is.
+    # One axis that has lately shown some evidence needs only time, unless its level shows far more than ω.
     faint = not locked and settings.axes == 1 and _is_faint(lock, 0)
-    due = due and not (
-        faint and lock.climb.idle < _IDLE and schedule.stuck < _LONG_CLIMB and not lock.held.known
+    contrast = has_contrast(lock.climb, reading)
+    patient = (
+        lock.climb.idle < _IDLE and lock.climb.frames < _LONG_CLIMB and not (contrast or lock.held.known)
     )
+    faint = faint and not is_frequent(lock.gate)
+    due = due and not (faint and patient)
     blank_due = due and (lock.held.known or not faint or schedule.trials >= _TRIALS_FIRST)
     blank_due = blank_due and not (locked and _is_coarse(lock, schedule.axis))
     arriving = state == ACQUIRING and lock.status.streak > 1 and _is_blank_first(lock)
@@ -111,6 +133,8 @@ def plan_checks(lock: Lock) -> None:
         and (blank_due or arriving or (locked and schedule.alarmed))
     ):
         start_blank(lock)
+    elif state == ACQUIRING and lock.status.streak and _swallowed_axis(lock) >= 0:
+        try_wide_steps(lock, _swallowed_axis(lock))
     elif locked and take_untried(lock.edge):
         start_steps(lock, SIGN_STEPS, lock.edge.axis)
     elif due and math.isnan(reading.level):
@@ -149,16 +173,17 @@ def _check_lock(lock: Lock) -> None:
     coarse = _is_coarse(lock, schedule.axis)
     thorough = schedule.rounds == _THOROUGH_ROUND and settings.source == SAMPLES
     i = next_axis(schedule, settings.axes, True)
-    if lock.edge.bounded and is_near_edge(lock.edge, settings, lock.reading):
+    if is_beside_edge(lock.edge, settings, lock.reading):
         return
     bias, stiffness = schedule.bias[i], lock.shape.metric[i, i]
     slow = lock.dither.settle > 0 or lock.dither.frame > home_frame(lock.adaptation, settings)
     fast = is_fast(lock)
     # Where the peak wanders, the lock is too coarse for a bias that only the long experiment shows.
-    quiet = _LEG_FRAMES * lock.tracker.walk < lock.tracker.merged_covariance[i, i] and not lock.dither.gliding
+    quiet = _LEG_FRAMES * lock.tracker.walk < lock.tracker.merged_covariance[i, i]
     quiet = quiet and lock.reading.slope_variance[i] < (_SHARP * stiffness) ** 2
-    if _is_mute(lock, i) and seen.value + 2 * math.sqrt(seen.variance) < stiffness / 2:
-        _try_wide_steps(lock, i)
+    unheard = seen.value + 2 * math.sqrt(seen.variance) < stiffness / 2 or _is_outdone(lock)
+    if _is_mute(lock, i) and unheard:
+        try_wide_steps(lock, i)
     elif coarse and not slow:
         return
     elif (bias > 0 or (thorough and quiet)) and not fast and lock.phase.measured[i] >= slow:
@@ -187,42 +212,69 @@ def _is_faint(lock: Lock, i: int) -> bool:
 
 
 @part
+def _is_outdone(lock: Lock) -> bool:
+    """Whether some axis answers loudly, so that 2ω proves a peak though another may have play."""
+    loudest = 0.0
+    for i in range(lock.settings.axes):
+        loudest = max(loudest, lock.schedule.second[i])
+    return loudest > 2 * _ANSWERS and lock.schedule.trials < _TRIALS_FIRST
+
+
+@part
 def _is_mute(lock: Lock, i: int) -> bool:
     return bool(max(lock.schedule.first[i], lock.schedule.second[i]) < _MUTE)
 
 
 @part
-def _try_wide_steps(lock: Lock, i: int) -> None:
-    free = lock.settings.search and not lock.adaptation.play
-    if free and start_steps(lock, WIDE_STEPS, i):
-        note_trial(lock.schedule)
+def try_wide_steps(lock: Lock, i: int) -> None:
+    if lock.settings.search and not lock.adaptation.play:
+        start_steps(lock, WIDE_STEPS, i)
+    note_trial(lock.schedule)
+
+
+@part
+def suspect_slowness(lock: Lock) -> None:
+    """Wide steps tell a slow actuator from play. Where they cannot run, a longer period is the only test."""
+    if lock.settings.search and lock.settings.axes == 1:
+        try_wide_steps(lock, 0)
+    if not lock.experiment.kind and lengthen(lock, 4, Notice.FAINT):
+        begin_again(lock)
 
 
 @part
 def _check_climb(lock: Lock, i: int) -> None:
     """A climb that does not end: a slope may be false, or an axis may not be moving at all."""
     if _is_faint(lock, i):
-        _try_wide_steps(lock, i)
-    elif lock.schedule.first[i] > _MUTE and not is_near_edge(lock.edge, lock.settings, lock.reading):
+        try_wide_steps(lock, i)
+    elif (
+        lock.schedule.first[i] > _MUTE
+        and not lock.edge.proved
+        and not is_near_edge(lock.edge, lock.settings, lock.reading)
+    ):
         start_steps(lock, LONG_STEPS, i)
 
 
 @part
 def start_blank(lock: Lock) -> None:
     reading, schedule, least = lock.reading, lock.schedule, 1.0
+    if lock.status.state == LOCKED and is_uneasy(lock.detector):  # the blank will put off the verdict
+        fire(lock.status, Reason.CHECKING)
     for i in range(lock.settings.axes):
         least = max(least, _BLANK_FRAMES * reading.slope_variance[i] / lock.shape.metric[i, i] ** 2)
     if lock.status.state == LOCKED and lock.in_step.size == 0 and not schedule.alarmed:
         least = min(least, 2.0)
     if dot(schedule.bias, schedule.bias) > 0 or schedule.stuck >= FIRST_PATIENCE:
         least = max(least, _LONG_BLANK / 3)
-    if schedule.alarmed:
+    if schedule.alarmed or (is_frequent(lock.gate) and schedule.stuck >= FIRST_PATIENCE):
         least = _LONG_BLANK
     least = 1.0 if is_fast(lock) else least
     wary = schedule.alarmed or (schedule.stuck >= FIRST_PATIENCE and not lock.status.streak)
     most = _LONG_BLANK if wary else 2 * _LONG_BLANK / 3
     most = most if lock.settings.source == SAMPLES else _LONG_BLANK / 3
+    length = lock.dither.frame // home_frame(lock.adaptation, lock.settings)
+    most = max(most / max(length, lock.meter.interval / _SHORT_BLANK), _SHORT_BLANK)
     set_alarm(schedule, False)
+    watch_afresh(lock.gate)
     begin_blank(lock.in_step, int(min(least, most)))
     begin_experiment(lock.experiment, BLANK, 0, 1, 0)
     place_experiment(lock.experiment, 0.0, 0.0, lock.status.state == LOCKED)
@@ -272,5 +324,5 @@ def _launch(lock: Lock) -> None:
             _LEG_FRAMES * dot(shape.drift, shape.drift) > shape.uncertainty[i]
             or experiment.kind == LONG_STEPS
         )
-        drifting = plain and drifts_clearly(shape, lock.tracker, lock.settings.axes)
+        drifting = plain and not lock.edge.side and drifts_clearly(shape, lock.tracker, lock.settings.axes)
         set_drift(lock.dither, lock.settings, shape.drift, drifting)

@@ -2,7 +2,13 @@
 
 import math
 
-from lockfeed.controller.kernels.checks.edge import look_away
+from lockfeed.controller.kernels.checks.edge import (
+    falls_in_steps,
+    follow_source,
+    look_away,
+    pass_in_steps,
+    take_fall_in_steps,
+)
 from lockfeed.controller.kernels.checks.experiment import (
     BLANK,
     LONG_STEPS,
@@ -14,7 +20,8 @@ from lockfeed.controller.kernels.checks.experiment import (
 )
 from lockfeed.controller.kernels.checks.in_step import Finding, trust_blank, weigh_blank
 from lockfeed.controller.kernels.checks.pickup import hinted_bias, is_unsettled, learn_pickup
-from lockfeed.controller.kernels.checks.play import Slack, judge_play
+from lockfeed.controller.kernels.checks.play import WIDE_STEP, Slack, better_offset, judge_play
+from lockfeed.controller.kernels.checks.side_modes import is_dark
 from lockfeed.controller.kernels.checks.steps import (
     PROMPT,
     contradicts,
@@ -23,11 +30,12 @@ from lockfeed.controller.kernels.checks.steps import (
     is_level_ground,
     measure_lag,
 )
-from lockfeed.controller.kernels.constants import BLOCKS, LOCKED, RAILED, READINGS
+from lockfeed.controller.kernels.constants import BLOCKS, LIKELY, LOCKED, RAILED, READINGS
 from lockfeed.controller.kernels.estimate.dwell import set_doubt
 from lockfeed.controller.kernels.jit import part
 from lockfeed.controller.kernels.records import Lock
 from lockfeed.controller.kernels.signal.dither import aim, confine, move_to, set_offset
+from lockfeed.controller.kernels.signal.gate import is_suspected
 from lockfeed.controller.kernels.signal.noise import colour
 from lockfeed.controller.kernels.signal.phase import (
     confirm_sign,
@@ -38,9 +46,10 @@ from lockfeed.controller.kernels.signal.phase import (
 )
 from lockfeed.controller.kernels.signal.reading import turned_back
 from lockfeed.controller.kernels.steer.period_adaptation import blame_play, home_frame, set_home
-from lockfeed.controller.kernels.steer.progress import lose_patience, note_signal
-from lockfeed.controller.kernels.supervise.checks import start_blank
+from lockfeed.controller.kernels.steer.progress import lose_patience, note_floor, note_signal, widen_climb
+from lockfeed.controller.kernels.supervise.checks import start_blank, try_wide_steps
 from lockfeed.controller.kernels.supervise.measure import measure_plainly
+from lockfeed.controller.kernels.supervise.memory import heed_edge
 from lockfeed.controller.kernels.supervise.moves import begin_search, lengthen, turn_round
 from lockfeed.controller.kernels.supervise.resets import (
     adopt_frame,
@@ -50,6 +59,7 @@ from lockfeed.controller.kernels.supervise.resets import (
     after_play,
     begin_again,
     distrust_readings,
+    forget_edges,
     forget_lag,
     stop_experiment,
 )
@@ -64,15 +74,14 @@ from lockfeed.controller.kernels.supervise.status import count_streak, fire, not
 from lockfeed.controller.states import Notice, Reason
 
 _BLANK_HOLDS = 192  # frames
-_DARK = 10.0  # standard deviations of the level, under that of the peak that was held
 _ASIDE = 41 / 12  # times the frame: the old ω then lies well above the new 2ω, and is no multiple of it
 _FURTHER_ASIDE = 1.29  # and again, should that frame be in step too
 _ASIDE_IN_BLOCKS = 1.13  # a block of many frames parts tones that lie much closer
 _JUMP = 6.0  # standard deviations of the level or of the slope, beyond what the steps explain
 _LEVEL_MISS, _SLOPE_MISS = 1.5, 0.8  # of the curvature, which the steps may explain of each
 _SHORTER = 0.75  # radians of lag that a shorter period may bring, doubt included
-_OFF_PEAK = 10.0  # times the error that a peak's shape leaves, with the longer steps of a climb
 _TOWARDS_TOP = 1.0  # amplitudes: the least that the levels have shown it to be away
+_SLOWER = 8  # times the period, for an actuator that is still moving a frame after a step
 _STALE = 3  # frames of a blank, after which the readings before it no longer count towards a lock
 _PLAIN = 10.0  # standard deviations of a contrary slope that needs no suspicion beside it
 _MOVES_LOCK = 0.3  # of the curvature: a new correction that makes the estimate useless
@@ -84,6 +93,9 @@ def continue_experiment(lock: Lock) -> bool:
     settings, experiment, fit, noise = lock.settings, lock.experiment, lock.fit, lock.noise
     if not measure_plainly(lock):
         return False
+    if experiment.kind > BLANK and experiment.on_peak and not fit.stale and _fell_off(lock):
+        stop_experiment(lock)
+        return True
     if experiment.kind and experiment.on_peak and _is_upset(lock):
         note_interruption(lock.schedule, True)
         stop_experiment(lock)
@@ -116,6 +128,21 @@ def continue_experiment(lock: Lock) -> bool:
 
 
 @part
+def _fell_off(lock: Lock) -> bool:
+    """Whether a step from the peak has crossed an edge, or the source has blinked."""
+    experiment, i, offset = lock.experiment, lock.experiment.axis, offset_now(lock.experiment)
+    lowest = lock.fit.mean if lock.settings.source == READINGS else lock.fit.lowest
+    before = experiment.level if lock.reading.level_wander else experiment.level_before
+    if not falls_in_steps(lock.edge, before, lowest, lock.shape.largest * (1 + abs(offset)) ** 2):
+        return False
+    side = math.copysign(1.0, offset)
+    place = side * (lock.dither.target[i] / lock.settings.amplitude[i] + offset)
+    heed_edge(lock, take_fall_in_steps(lock.edge, i, side, place, experiment.kind == SIGN_STEPS))
+    note_interruption(lock.schedule, True)
+    return True
+
+
+@part
 def _is_upset(lock: Lock) -> bool:
     """Whether the peak has gone or moved, which the lock must not wait to hear of."""
     experiment, fit, shape, i = lock.experiment, lock.fit, lock.shape, lock.experiment.axis
@@ -137,9 +164,12 @@ def _is_upset(lock: Lock) -> bool:
 def _weigh_blank(lock: Lock, white: float) -> None:
     settings, in_step, frame = lock.settings, lock.in_step, lock.dither.frame
     finding = weigh_blank(in_step, settings, lock.fit, white, lock.shape.largest)
-    if finding == Finding.UNDECIDED:
+    patient = finding == Finding.IN_STEP or not (lock.status.state == LOCKED or lock.meter.interval)
+    gated = is_suspected(lock.gate, patient)
+    if finding == Finding.UNDECIDED or gated:  # to wait through dropouts is the better cure
         return
     stop_experiment(lock)
+    follow_source(lock.edge, lock.fit.mean - lock.experiment.level_before)
     if finding == Finding.CLEAN:
         trust_blank(in_step, _BLANK_HOLDS, 0.0)
         withdraw(lock.status, Notice.IN_STEP)
@@ -159,6 +189,7 @@ def _weigh_blank(lock: Lock, white: float) -> None:
         return
     set_home(lock.adaptation, aside)
     forget_lag(lock)
+    forget_edges(lock)
     adopt_frame(lock, aside)
     notify(lock.status, Notice.STEPPED_ASIDE)
     _acquire_again(lock)
@@ -181,37 +212,50 @@ def _acquire_again(lock: Lock) -> None:
 def _conclude_wide(lock: Lock) -> None:
     slack, locked = judge_play(lock.experiment), lock.status.state == LOCKED
     look_away(lock.edge)
+    if slack == Slack.PLAY and lock.dither.settle and lock.dither.frame < lock.settings.longest_frame / 2:
+        slack = Slack.SLOW  # waiting for a lagging actuator hides its creep
     if slack == Slack.PLAY:
         _shorten(lock, home_frame(lock.adaptation, lock.settings))
         after_play(lock, lock.experiment.axis)
         notify(lock.status, Notice.PLAY)
-    elif slack == Slack.SLOW and lengthen(lock, 4, Notice.FAINT):
+        fire(lock.status, Reason.CHECKING)
+    elif slack == Slack.SLOW and lengthen(lock, _SLOWER, Notice.FAINT):
+        _step_by(lock, lock.experiment.axis, 0.0 if locked else better_offset(lock.experiment, 1.0)[0])
         begin_again(lock)
-    elif slack == Slack.FLAT and lock.held.known and not locked and _is_dark(lock):
+    elif slack == Slack.FLAT and not locked and is_dark(lock.held, lock.reading):
         # A few dark counts can pass for a faint signal for ever, while the light is back elsewhere.
         begin_search(lock, lock.held.position, Reason.NOTHING_HERE)
     elif slack == Slack.FLAT and lock.settings.source == BLOCKS and not (locked or lock.held.known):
         begin_search(
             lock, lock.climb.anchor, Reason.NOTHING_HERE
         )  # the steps took as long as all our patience
-    elif slack == Slack.FLAT and not lock.climb.evident:
+    elif slack == Slack.FLAT and not (lock.climb.evident or lock.search.returns):
         lose_patience(lock.climb)
     elif slack == Slack.NOT_SEEN and not locked:  # there is a signal, and the dither only needs time
-        note_signal(lock.climb, lock.reading.centre)
+        offset, floor, variance = better_offset(lock.experiment, 1.0 if lock.climb.idle else LIKELY)
+        if offset:  # the estimate has not led there, so it is out of date
+            _step_by(lock, lock.experiment.axis, offset)
+            begin_again(lock)
+            widen_climb(lock.climb, WIDE_STEP / 2, 1.0)
+        note_floor(lock.climb, floor, variance)
+        note_signal(lock.climb, lock.dither.target)
         wait_longer(lock.schedule, False)
 
 
 @part
-def _is_dark(lock: Lock) -> bool:
-    return lock.held.level - lock.reading.level > _DARK * math.sqrt(
-        lock.held.variance + lock.reading.level_variance
+def _step_by(lock: Lock, i: int, amplitudes: float) -> None:
+    aim(
+        lock.dither,
+        i,
+        confine(lock.settings, i, lock.dither.target[i] + amplitudes * lock.settings.amplitude[i]),
     )
+    move_to(lock.dither, lock.settings, lock.dither.target)
 
 
 @part
 def _conclude_steps(lock: Lock, kind: int) -> None:
     steps, phase, i, on_peak = lock.steps, lock.phase, lock.experiment.axis, lock.experiment.on_peak > 0
-    evaluate_steps(steps, lock.experiment)
+    evaluate_steps(steps, lock.experiment, lock.reading.level_wander)
     frame, stiffness = lock.dither.frame, lock.shape.metric[i, i]
     if lock.settings.source != READINGS:  # a lock-in has its own phase, which its calibration measures
         lag, sigma = measure_lag(steps, i, on_peak)
@@ -226,18 +270,21 @@ def _conclude_steps(lock: Lock, kind: int) -> None:
         and abs(steps.slope) - 2 * math.sqrt(steps.slope_variance) > stiffness
     ):
         fire(lock.status, Reason.CHECKING)  # the levels put the top over an amplitude away
-        step = math.copysign(_TOWARDS_TOP * lock.settings.amplitude[i], steps.slope)
-        aim(lock.dither, i, confine(lock.settings, i, lock.dither.target[i] + step))
-        move_to(lock.dither, lock.settings, lock.dither.target)
+        _step_by(lock, i, math.copysign(_TOWARDS_TOP, steps.slope))
         begin_again(lock)
     if on_peak and lock.settings.source != READINGS and is_curvature_false(steps):
         after_new_noise(lock)
     elif kind == SIGN_STEPS:
         trust_sign(phase)
+        if on_peak:
+            heed_edge(
+                lock, pass_in_steps(lock.edge, i, abs(lock.experiment.size), lock.settings, lock.reading)
+            )
         if not (on_peak or lock.adaptation.play) and contradicts(steps, phase.lag[i]):
             if phase.measured[i]:
                 hasten(lock.schedule, i)
             else:
+                _step_by(lock, i, math.copysign(lock.experiment.size, steps.slope))
                 turn_round(lock, i)
         elif not on_peak:
             confirm_sign(phase, i)
@@ -248,8 +295,12 @@ def _conclude_steps(lock: Lock, kind: int) -> None:
             trust_blank(lock.in_step, 0, lock.in_step.size)
     elif on_peak or phase.measured[i] or is_level_ground(steps):
         _take_pickup(lock, i, stiffness, on_peak)
+        if not on_peak and is_level_ground(steps) and is_dark(lock.held, lock.reading):
+            begin_search(lock, lock.held.position, Reason.NOTHING_HERE)
     elif contradicts(steps, phase.lag[i]) and steps.slope**2 > _PLAIN**2 * steps.slope_variance:
         turn_round(lock, i)
+    elif abs(steps.slope) > _PLAIN * (math.hypot(steps.cosine, steps.sine) + math.sqrt(steps.slope_variance)):
+        try_wide_steps(lock, i)  # the level has a slope that the dither does not see
     else:
         trust_sign(phase)
 
@@ -296,10 +347,12 @@ def _shorten(lock: Lock, frame: int) -> None:
 
 @part
 def _take_pickup(lock: Lock, i: int, stiffness: float, on_peak: bool) -> None:
-    pickup, present = lock.pickup[i], False
+    pickup, present, known = lock.pickup[i], False, lock.pickup[i].present
     lag = lock.phase.lag[i] if on_peak or lock.phase.measured[i] else 0.0
-    change = learn_pickup(pickup, lock.steps, lag, stiffness if on_peak else _OFF_PEAK * stiffness)
+    change = learn_pickup(pickup, lock.steps, lag, stiffness, on_peak)
     set_doubt(lock.dwell, i, pickup.doubt)
+    if pickup.present and not known:  # a faint tone in step looks the same, and only a long blank tells
+        after_new_noise(lock)
     large = change > _MOVES_LOCK * stiffness
     close_suspicion(lock.schedule, i, is_unsettled(pickup), change if large else 0.0)
     for axis in range(lock.settings.axes):

@@ -148,6 +148,7 @@ def needs_proof(detector: LossDetector, settings: Settings, reading: Reading, sh
         detector.scatter
     )
     faint = _FAINT * shape.largest**2 < reading.curvature_variance[0]
+    faint = faint or detector.stiffness.value < _KNOWN * math.sqrt(detector.stiffness.variance)
     return bool(sunk and faint and distance(settings, detector.proved, reading.centre) > _TRAVELLED)
 
 
@@ -257,6 +258,12 @@ def inspect(
     waited = detector.doubt > clip(_DOUBT_SAMPLES / block, 1.0, _DOUBT_FRAMES)
     gone = detector.shift < _SHIFTED or waited or detector.presence < 1 - 2 * _PRESENT
     return Verdict.GONE if gone else Verdict.WAIT
+
+
+@part
+def is_uneasy(detector: LossDetector) -> bool:
+    """Whether the level or the noise is no longer that of the lock."""
+    return detector.buried > _DOUBT_SAMPLES / 2 or detector.shift > _SHIFTED / 2
 
 
 @part

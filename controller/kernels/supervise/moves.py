@@ -3,8 +3,9 @@
 import math
 
 from lockfeed.controller.kernels.basics import dot
+from lockfeed.controller.kernels.checks.edge import allows_probe
 from lockfeed.controller.kernels.checks.side_modes import give_up
-from lockfeed.controller.kernels.constants import AUTO, LIF1, LIF2, LOCKED, SAMPLES
+from lockfeed.controller.kernels.constants import LIF1, LIF2, LOCKED, SAMPLES
 from lockfeed.controller.kernels.estimate.dwell import forget_dwell
 from lockfeed.controller.kernels.estimate.shape import describe, drifts_clearly, resolve
 from lockfeed.controller.kernels.estimate.tracker import forget_estimate, track
@@ -31,7 +32,7 @@ from lockfeed.controller.kernels.steer.climb import (
 )
 from lockfeed.controller.kernels.steer.flanks import start_probe
 from lockfeed.controller.kernels.steer.period_adaptation import level_came_back, may_lengthen, set_trial
-from lockfeed.controller.kernels.steer.progress import end_climb, widen_climb
+from lockfeed.controller.kernels.steer.progress import end_climb, note_floor, widen_climb
 from lockfeed.controller.kernels.steer.search import Outcome, end_search, search_on, start_search, turn_back
 from lockfeed.controller.kernels.supervise.resets import (
     adopt_frame,
@@ -39,7 +40,6 @@ from lockfeed.controller.kernels.supervise.resets import (
     after_wrap,
     before_search,
     begin_acquisition,
-    begin_again,
 )
 from lockfeed.controller.kernels.supervise.status import fire, notify, withdraw
 from lockfeed.controller.states import Notice, Reason
@@ -90,9 +90,16 @@ def go_uphill(lock: Lock, arrived: bool) -> None:
     if backtrack(climb, settings, reading, lock.dwell, lock.status.state == LOCKED):
         move_to(lock.dither, settings, climb.proposal)
     elif not arrived and start_probe(
-        flanks, reading, lock.noise, lock.dwell, lock.shape, settings.axes, climb.width
+        flanks,
+        reading,
+        lock.noise,
+        lock.dwell,
+        lock.shape,
+        settings.axes,
+        climb.width,
+        lock.adaptation.trial_from > 0,
     ):
-        if not lock.dither.bound_firm:  # looking past the top is a test of a suspected edge too
+        if allows_probe(lock.edge) and not lock.dither.bound_firm:
             set_bound(lock.dither, settings, 0, 0.0, 0.0, False)
         take_step(lock, flanks.proposal)
     else:
@@ -165,6 +172,8 @@ def continue_search(lock: Lock) -> None:
             end_climb(lock.climb)
         begin_acquisition(lock)
         widen_climb(lock.climb, proposal.width, proposal.patience)
+        if outcome == Outcome.FOUND and lock.search.floor.count and lock.search.returns:
+            note_floor(lock.climb, lock.search.floor.value, lock.search.floor.variance)
         if outcome == Outcome.NOTHING_BETTER:
             give_up(lock.held)
             end_search(lock.search)
@@ -190,8 +199,6 @@ def turn_round(lock: Lock, i: int) -> None:
     if math.cos(lock.phase.lag[i]) < 0 and settings.method not in (LIF1, LIF2):
         notify(lock.status, Notice.TURNED)
     after_new_lag(lock)
-    if settings.method == AUTO and lock.climb.best_level > -math.inf:
-        move_to(lock.dither, settings, lock.climb.best)
     begin_acquisition(lock)
     forget_dwell(lock.dwell)
     if lock.status.state == LOCKED:
@@ -212,10 +219,10 @@ def lengthen(lock: Lock, factor: int, notice: Notice) -> bool:
 
 
 @part
-def continue_return(lock: Lock) -> None:
-    """Back at the start of a leg: a level that follows shows a slow actuator."""
-    if level_came_back(lock.adaptation, lock.reading.level):
-        if lengthen(lock, 4, Notice.FAINT):
-            begin_again(lock)
-    elif not lock.adaptation.returning:
-        move_to(lock.dither, lock.settings, lock.adaptation.place)
+def continue_return(lock: Lock) -> bool:
+    """Back at the start of a leg. True if the level has followed, though the dither saw little of it."""
+    adaptation = lock.adaptation
+    followed = level_came_back(adaptation, lock.reading.level)
+    if not adaptation.returning and (adaptation.rise > 0 or not followed):
+        move_to(lock.dither, lock.settings, adaptation.place)
+    return followed

@@ -119,6 +119,11 @@ def start_over(lock: Lock) -> None:
 @part
 def _forget_ground(lock: Lock) -> None:
     forget_peak(lock.held)
+    forget_edges(lock)
+
+
+@part
+def forget_edges(lock: Lock) -> None:
     forget_edge(lock.edge)
     set_bound(lock.dither, lock.settings, 0, 0.0, 0.0, False)
     withdraw(lock.status, Notice.EDGE)
@@ -155,14 +160,14 @@ def after_new_signal(lock: Lock) -> None:
 
 @part
 def after_pacing(lock: Lock) -> None:
-    """The meter repeats its values, which had passed for a lag, a fall or an interference."""
+    """Repeats or dropouts had passed for a lag, a fall or an interference."""
     for i in range(lock.settings.axes):
         doubt_lag(lock.phase, i)
     forget_lag(lock)
     set_home(lock.adaptation, 0)
     withdraw(lock.status, Notice.STEPPED_ASIDE)
     adopt_frame(lock, lock.settings.first_frame)
-    _forget_ground(lock)
+    forget_edges(lock)
     end_search(lock.search)
 
 
@@ -260,6 +265,23 @@ def after_new_noise(lock: Lock) -> None:
 
 
 @part
+def after_edge(lock: Lock) -> None:
+    """An edge, or the heat that leads to it, had passed for pickup or for a slow actuator."""
+    _forget_pickups(lock)
+    if lock.adaptation.trial_from and lock.dither.settle == 0:
+        adopt_frame(lock, lock.adaptation.trial_from)
+        forget_lag(lock)
+
+
+@part
+def _forget_pickups(lock: Lock) -> None:
+    for i in range(lock.settings.axes):
+        forget_pickup(lock.pickup[i])
+        set_doubt(lock.dwell, i, 0.0)
+    withdraw(lock.status, Notice.PICKUP)
+
+
+@part
 def after_play(lock: Lock, i: int) -> None:
     """Play had passed for an edge, or for a signal with no peak."""
     blame_play(lock.adaptation, 1 << i)
@@ -304,10 +326,7 @@ def _set_frequency(lock: Lock, frame: int, block: int, ratio: float) -> None:
     forget_lines(lock.phase, lock.settings.axes, ratio)
     after_noise_change(lock)
     after_new_lag(lock)
-    for i in range(lock.settings.axes):
-        forget_pickup(lock.pickup[i])
-        set_doubt(lock.dwell, i, 0.0)
-    withdraw(lock.status, Notice.PICKUP)
+    _forget_pickups(lock)
     withdraw(lock.status, Notice.IN_STEP)
     trust_blank(lock.in_step, 0, 0.0)
     forget_responses(lock.steps, lock.settings.axes)

@@ -7,8 +7,10 @@ steered from here. For the other methods the state is a report.
 
 import math
 
-from lockfeed.controller.kernels.checks.edge import is_near_edge
+from lockfeed.controller.kernels.basics import dot
+from lockfeed.controller.kernels.checks.edge import is_near_edge, stays_dark
 from lockfeed.controller.kernels.checks.experiment import SIGN_STEPS
+from lockfeed.controller.kernels.checks.side_modes import age_peak, glimpse, is_dark
 from lockfeed.controller.kernels.constants import (
     ACQUIRING,
     AUTO,
@@ -42,12 +44,20 @@ from lockfeed.controller.kernels.steer.period_adaptation import lags_far, may_le
 from lockfeed.controller.kernels.steer.progress import (
     BOTH_SIDES,
     below_top,
+    has_fallen,
+    is_fruitless,
     note_signal,
     on_plain,
     out_of_patience,
     weigh_progress,
 )
-from lockfeed.controller.kernels.supervise.checks import is_fast, is_vouched_for, plan_checks, start_steps
+from lockfeed.controller.kernels.supervise.checks import (
+    is_fast,
+    is_vouched_for,
+    plan_checks,
+    start_steps,
+    suspect_slowness,
+)
 from lockfeed.controller.kernels.supervise.laws import apply_law_to_reading
 from lockfeed.controller.kernels.supervise.loss_detector import (
     Verdict,
@@ -74,6 +84,7 @@ from lockfeed.controller.kernels.supervise.resets import (
     after_loss,
     after_return,
     after_slip,
+    begin_acquisition,
     begin_again,
     distrust_readings,
     on_lock,
@@ -86,6 +97,7 @@ _STREAK = 3  # readings that must agree, so that no one frame changes the state
 _CENTRED = 0.25  # amplitudes from the peak, beyond what noise explains, to gain a lock
 _ASTRAY = 1.0  # and to lose it
 _CURVED, _STILL_CURVED = 2.0, 1.0  # standard deviations along the weakest direction, likewise
+_STEEP = 2.0  # standard deviations of a slope that is worth following
 _TROUGH = 2.0  # standard deviations of the wrong curvature that show a signal, and so no loss
 _PEAK_IS_BACK = 4.0  # standard deviations of 2ω; a wait gives noise many tries
 _SECOND_LOOKS = 2  # readings at rest, from which a lag can be measured
@@ -100,9 +112,12 @@ def supervise(lock: Lock) -> None:
     """Act on a new reading."""
     settings, reading, state = lock.settings, lock.reading, lock.status.state
     steered = settings.method in (AUTO, NEWTON) and lock.dither.bound_side == 0
-    add_reading(lock.dwell, settings, reading)
+    vague = state == ACQUIRING and lock.tracker.started and not lock.flanks.probe
+    add_reading(lock.dwell, settings, reading, lock.shape.largest if vague else math.inf)
     if settings.method == AUTO:
         mind_edges(lock)
+        age_peak(lock.held, reading.elapsed)
+        glimpse(lock.held, settings, reading)
     # Look again before acting on a response that seems out of phase.
     if reading.askew and reading.rested < _SECOND_LOOKS and state in (ACQUIRING, RAILED) and steered:
         return
@@ -208,7 +223,8 @@ def _follow(lock: Lock, fresh: bool) -> None:
         lock.flanks,
     )
     if lock.adaptation.returning:
-        continue_return(lock)
+        if continue_return(lock):
+            suspect_slowness(lock)
         return
     locked = status.state == LOCKED
     if (not locked or status.streak) and not fresh and _turned_round(lock):
@@ -220,7 +236,11 @@ def _follow(lock: Lock, fresh: bool) -> None:
     if note_flanks(flanks, settings, reading, lock.noise, lock.dwell, climb, locked):
         note_signal(climb, climb.anchor)
     arrived = _judge(lock)
-    if status.state == ACQUIRING and on_plain(climb, reading, flanks.sides) and not lock.adaptation.play:
+    if (
+        status.state == ACQUIRING
+        and on_plain(climb, reading, flanks.sides)
+        and not (lock.adaptation.play or lock.edge.bounded)
+    ):
         notify(status, Notice.INVERTED if climb.trough else Notice.PLAIN)
     if not lock.tracker.started or status.state == SEARCHING:
         return
@@ -233,10 +253,17 @@ def _follow(lock: Lock, fresh: bool) -> None:
 @part
 def _turned_round(lock: Lock) -> bool:
     """Whether the level suggests a slope of the wrong sign. So does a changing source: `auto` tests it."""
-    i = check_sign(lock.phase, lock.reading, lock.settings.axes)
+    i = check_sign(lock.phase, lock.reading, lock.settings.axes, lock.settings.method == AUTO)
     if i >= 0 and lock.settings.method == AUTO and (is_fast(lock) or _runs_ahead(lock)):
         trust_sign(lock.phase)
         return False
+    if (
+        i >= 0
+        and lock.settings.method == AUTO
+        and lock.status.state != LOCKED
+        and lock.climb.highest_level > -math.inf
+    ):
+        move_to(lock.dither, lock.settings, lock.climb.highest)
     if i >= 0 and not (lock.settings.method == AUTO and start_steps(lock, SIGN_STEPS, i)):
         turn_round(lock, i)
     return i >= 0
@@ -260,8 +287,13 @@ def _steer(lock: Lock, arrived: bool) -> None:
     ):
         go_to_next_start(lock)
         return
-    if hopeless:
+    if hopeless or (not locked and stays_dark(lock.edge, reading.level)):
         _give_up(lock)
+    elif not locked and _is_astray(lock):
+        begin_search(lock, lock.held.position, Reason.NOTHING_HERE)
+    elif has_fallen(lock.climb) and not (locked or lock.detector.armed or lock.flanks.probe):
+        _go_back_up(lock)
+        return
     elif not locked and start_return(lock.adaptation, settings, reading, lock.climb, free):
         end_probe(lock.flanks)
         move_to(dither, settings, lock.adaptation.origin)
@@ -270,7 +302,9 @@ def _steer(lock: Lock, arrived: bool) -> None:
         go_uphill(lock, arrived)
     if settings.adaptive:
         set_scale(dither, adapted_scale(lock.shape, settings.axes, dither.scale, lock.status.state == LOCKED))
-    if not locked and free and dither.bound_side == 0 and lags_far(lock.phase, settings.axes):
+    # A clear slope leads to the top sooner at the short period.
+    climbing = lock.climb.capped and lock.shape.slope_score > _STEEP
+    if not (locked or climbing) and free and dither.bound_side == 0 and lags_far(lock.phase, settings.axes):
         lengthen(lock, 2, Notice.SLOWED)
 
 
@@ -342,7 +376,26 @@ def _keep_lock(lock: Lock) -> None:
             disarm(lock.detector)
         fire(status, Reason.MOVED if shape.slope_score > LIKELY else Reason.UNCURVED)
         if shape.slope_score < LIKELY and lock.detector.armed and lock.dither.settle == 0:
-            lengthen(lock, 4, Notice.FAINT)  # an unseen lag wears the curvature down
+            suspect_slowness(lock)  # an unseen lag wears the curvature down
+
+
+@part
+def _is_astray(lock: Lock) -> bool:
+    """Whether a faint slope leads on through the dark to no better level, as a trace of pickup does."""
+    held, reading = lock.held, lock.reading
+    faint = dot(lock.shape.slope, lock.shape.slope) < (held.stiffness / 2) ** 2
+    dark = is_dark(held, reading) and faint
+    return bool(lock.settings.search and dark and is_fruitless(lock.climb, lock.settings, reading))
+
+
+@part
+def _go_back_up(lock: Lock) -> None:
+    """Return to the best level seen. Beyond an edge that will not bring it back, and only a search will."""
+    if lock.settings.search and is_near_edge(lock.edge, lock.settings, lock.reading):
+        begin_search(lock, lock.climb.highest, Reason.NOTHING_HERE)
+    else:
+        move_to(lock.dither, lock.settings, lock.climb.highest)
+        begin_acquisition(lock)
 
 
 @part

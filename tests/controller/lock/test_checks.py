@@ -51,18 +51,44 @@ def test_a_clean_bench_earns_no_notice_and_little_time_in_experiments(run):
 @pytest.mark.parametrize(
     "plant",
     [
-        lambda x, t: line(x) * (t % 6 != 5),
-        lambda x, t: line(x) * (t % 12 != 3),
         lambda x, t: line(x) + 0.1 * math.sin(2 * math.pi * t / 12.05 + 1),
         lambda x, t: line(x) * (1 + 0.05 * math.cos(2 * math.pi * t / 6)),
     ],
-    ids=["every 6th shot", "every 12th shot", "near ω", "at 2ω"],
+    ids=["near ω", "at 2ω"],
 )
 def test_the_period_steps_aside_from_what_keeps_time_with_it(run, plant):
     seeker = seeker_at()
     assert_holds(run(seeker, plant, 12_000, NOISE), 9000, within=0.04)
     assert seeker.period in (41, 53)
     assert "kept time" in said(seeker)
+
+
+@pytest.mark.parametrize(
+    ("interval", "duration", "depth"),
+    [(3, 1, 1), (12, 1, 1), (24, 11, 1), (36, 14, 0.9), (48.3, 17, 0.3), (120, 35, 0.7)],
+)
+@pytest.mark.parametrize("period", [None, 12])
+def test_the_lock_waits_through_dropouts_that_keep_a_schedule(run, interval, duration, depth, period):
+    seeker = seeker_at(period=period)
+    trace = run(seeker, lambda x, t: line(x) * (1 - depth * ((t + 5) % interval < duration)), 8000, NOISE)
+    assert_holds(trace, 5000, within=0.002)
+    assert (seeker.period, len(seeker.notices), "drops out" in said(seeker)) == (12, 1, True)
+    assert seeker.level == pytest.approx(1 / math.sqrt(1.04), abs=0.005)  # the dithered line, with no gate
+
+
+def test_a_loss_is_noticed_behind_a_gate(run):
+    seeker = seeker_at()
+    run(seeker, lambda x, t: line(x) * (t % 30 > 9), 3000, NOISE)
+    assert "drops out" in said(seeker)
+    assert run(seeker, lambda x, t: 0.0, 600, NOISE).first("lost") < 500
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_dropouts_by_chance_stay_in_since_their_rate_may_be_the_signal(run, seed):
+    chances, seeker = np.random.default_rng(seed).random(10_000), Seeker(-0.3, 0.2, (-3, 3))
+    trace = run(seeker, lambda x, t: float(chances[t] < 0.95 * line(x)), 10_000)
+    assert "drops out" not in said(seeker)
+    assert np.abs(trace.setpoint[6000:]).mean() < 0.05
 
 
 def test_a_period_of_the_users_stays_and_a_large_interference_forbids_the_lock(run):
@@ -103,7 +129,7 @@ def test_a_lock_in_with_a_level_input_finds_its_pickup():
         level, first, second = rng.normal([line(x), slope, curvature], [5e-4, 0.01, 0.2])
         engine.tell_reading(level, [first], [second], [0.01], [0.2])
     assert (engine.state, engine.setpoint) == ("locked", pytest.approx((0,), abs=0.005))
-    assert "pickup" in engine.standing_notices[0]
+    assert "pickup" in engine.notices()[0]
 
 
 def test_a_skewed_peak_is_not_taken_for_pickup(run):
@@ -119,6 +145,55 @@ def knocked(x, t, main=1.0):
 def test_after_a_knock_the_lock_returns_to_its_own_peak_unless_any_will_do(run):
     assert_holds(run(seeker_at(), knocked, 6000, NOISE), 5000, peak=4.3)
     assert_holds(run(seeker_at(any_peak=True), knocked, 6000, NOISE), 2000, peak=0.3)
+
+
+@pytest.mark.parametrize("height", [0.08, 0.25])
+def test_a_knock_right_onto_a_weak_side_mode_is_found_out(run, height):
+    def plant(x, t):
+        peak = 5 * (t > 1500)
+        return line(x - peak) ** 4 + height * line(x - peak + 5) ** 4
+
+    trace = run(seeker_at(), plant, 6000, NOISE)
+    assert_holds(trace, 5000, peak=5)
+    assert ((trace.state == "locked") & (np.abs(trace.setpoint) < 1))[1500:].sum() < 500
+
+
+def test_a_source_that_is_known_to_jump_earns_no_search(run):
+    seeker = seeker_at()
+    trace = run(seeker, lambda x, t: line(x) * (1, 0.6, 1, 0.2)[t // 2000], 8000, NOISE)
+    assert (trace.share("searching"), seeker.state, seeker.notices) == (0, "locked", [])
+
+
+def test_a_knock_before_the_first_lock_is_no_excuse_for_a_side_mode(run):
+    assert_holds(run(seeker_at(), lambda x, t: knocked(x, t + 1455), 5000, NOISE), 4000, peak=4.3)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_trace_of_pickup_does_not_lead_the_lock_away_in_the_dark(run, seed):
+    seeker, leak = seeker_at(), with_pickup(0.0018, 15)
+    trace = run(seeker, lambda x, t: leak(x, t) - line(x) * (2000 < t < 6000), 10_000, NOISE, seed)
+    assert_holds(trace, 9000)
+    assert trace.share("railed") == 0
+
+
+@pytest.mark.parametrize("seed", [1, 8, 13, 21, 23, 26])
+def test_the_kink_of_a_saturated_signal_is_no_pickup_and_no_peak(run, seed):
+    seeker = Seeker(0.5, 0.2, (-6, 6))
+    assert run(seeker, lambda x, t: min(x, 1), 3000, 0.01, seed).share("locked") == 0
+    assert "pickup" not in said(seeker)
+
+
+@pytest.mark.parametrize("hysteresis", [0.1, 0.33])
+def test_a_sticky_hop_is_named_and_the_light_kept(run, hysteresis):
+    seeker, hopped = seeker_at(), [False]
+
+    def plant(x, t):
+        hopped[0] = x > 0.5 - hysteresis * hopped[0]
+        return line(x - min(1e-4 * t, 0.7)) * (not hopped[0])
+
+    trace = run(seeker, plant, 11_000, NOISE)
+    assert (seeker.state, len(seeker.notices), "edge" in said(seeker), hopped) == ("railed", 1, True, [False])
+    assert 0.3 < trace.asked[10_000:].max() < 0.5
 
 
 def test_a_lesser_peak_is_named_until_it_is_as_good_as_before(run):
@@ -139,7 +214,9 @@ def test_the_setpoint_stays_short_of_a_mode_hop(run, side):
 
 def test_a_blinking_source_is_no_edge(run):
     seeker = seeker_at()
-    run(seeker, lambda x, t: line(x - 2e-5 * t) * (t % 700 < 640), 14_300, NOISE)
+    blinks = np.cumsum(np.random.default_rng(0).integers(400, 1000, 19))
+    dark = {t for begins in blinks for t in range(begins, begins + 60)}
+    run(seeker, lambda x, t: line(x - 2e-5 * t) * (t not in dark), blinks[-1] + 400, NOISE)
     assert (seeker.state, seeker.notices) == ("locked", [])
 
 
