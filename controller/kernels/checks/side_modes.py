@@ -14,6 +14,7 @@ from lockfeed.controller.kernels.records import HeldPeak, Reading, Settings, Sha
 _LOWER = 0.15  # of the level; sources wander by less
 _BLUNTER = 0.7  # of the curvature, which shows a lower peak on a large background too
 _FAR_LOWER, _AFTER_SEARCH = 0.35, 0.5  # of either; after a search the light has been lost anyway
+_RESTLESS = 0.001  # of the level, by which a source that is not steady changes in a frame
 _NEAR_MISS = 0.5  # of the curvature: what a miss of one amplitude costs
 _ELSEWHERE = 0.2  # amplitudes, beyond what noise explains
 _KNOCKED, _SUDDEN = 0.25, 8.0  # of the level, and standard deviations, from one reading to the next
@@ -52,12 +53,15 @@ def is_dark(held: HeldPeak, reading: Reading) -> bool:
 
 
 @part
-def is_far_lower(held: HeldPeak, shape: Shape, axes: int, level: float, searched: bool) -> bool:
+def is_far_lower(
+    held: HeldPeak, shape: Shape, axes: int, level: float, wander: float, searched: bool
+) -> bool:
     """Whether so little is left that a look around is worth the light, though the peak has not moved."""
     stiffness, spread = _stiffness(shape, axes)
     share, left = _AFTER_SEARCH if searched else _FAR_LOWER, stiffness + spread
     dim = level < share * held.level and (searched or left < _BLUNTER * held.stiffness)
-    return not held.fickle and (dim or left < share * held.stiffness)
+    steady = not held.fickle and (searched or wander < (_RESTLESS * held.level) ** 2)
+    return steady and (dim or left < share * held.stiffness)
 
 
 @part
@@ -120,14 +124,12 @@ def has_settled(held: HeldPeak) -> bool:
 
 
 @part
-def note_lesser(held: HeldPeak, position: Vector, level: float, variance: float) -> bool:
-    """Count a lesser peak. True if it is the best of them so far."""
+def note_lesser(held: HeldPeak, position: Vector, level: float, variance: float) -> None:
+    """Count a lesser peak, and keep the best of them."""
     held.surveys += 1
-    best = held.surveys == 1 or level > held.best_level + CLEAR * math.sqrt(2 * variance)
-    if best:
+    if held.surveys == 1 or level > held.best_level + CLEAR * math.sqrt(2 * variance):
         assign(held.best, position)
         held.best_level = level
-    return best
 
 
 @part
@@ -139,6 +141,12 @@ def is_exhausted(held: HeldPeak) -> bool:
 def give_up(held: HeldPeak) -> None:
     """No better peak is to be found: the next lesser one will do."""
     held.surveys = _MOST_SURVEYS
+
+
+@part
+def doubt_surveys(held: HeldPeak) -> None:
+    """The light has gone, so a search that found nothing better may only have been in the dark."""
+    held.surveys, held.best_level = min(held.surveys, 1), -math.inf
 
 
 @part

@@ -45,8 +45,7 @@ class Outcome(IntEnum):
 def start_search(search: Search, settings: Settings, origin: Vector) -> None:
     """Search around an origin, or go on with a search whose last find came to nothing."""
     if not search.active:
-        for i in range(settings.axes):
-            search.origin[i] = clip(origin[i], settings.search_low[i], settings.search_high[i])
+        set_origin(search, settings, origin)
         search.active, search.radius = 1, FIRST_RADIUS
         search.higher = search.lap = search.index = search.hollow = search.hollow_passes = 0
         search.rim[0].count = search.rim[1].count = search.floor.count = 0
@@ -63,6 +62,13 @@ def end_search(search: Search) -> None:
 def look_higher(search: Search) -> None:
     """The origin is a peak already: stop only for a better one, and give up when the range is covered."""
     search.higher = 1
+
+
+@part
+def set_origin(search: Search, settings: Settings, origin: Vector) -> None:
+    """A search that is under way keeps its place in the pattern."""
+    for i in range(settings.axes):
+        search.origin[i] = clip(origin[i], settings.search_low[i], settings.search_high[i])
 
 
 @part

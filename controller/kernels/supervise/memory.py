@@ -28,7 +28,7 @@ from lockfeed.controller.kernels.estimate.dwell import level_here
 from lockfeed.controller.kernels.jit import part
 from lockfeed.controller.kernels.records import Lock
 from lockfeed.controller.kernels.signal.dither import set_bound
-from lockfeed.controller.kernels.steer.search import end_search, look_higher
+from lockfeed.controller.kernels.steer.search import end_search, look_higher, set_origin
 from lockfeed.controller.kernels.supervise.moves import begin_search
 from lockfeed.controller.kernels.supervise.resets import after_edge
 from lockfeed.controller.kernels.supervise.status import fire, notify, withdraw
@@ -97,16 +97,16 @@ def is_own_peak(lock: Lock) -> bool:
     if is_lower(held, shape, settings.axes, level, variance):
         other = held.surveys > 0 or is_elsewhere(held, settings, shape, centre)
         searched = lock.search.active + lock.search.returns > 0
-        far = is_far_lower(held, shape, settings.axes, level, searched) and (
-            searched or not lock.reading.level_wander
-        )
+        far = is_far_lower(held, shape, settings.axes, level, lock.reading.level_wander, searched)
         if not (other or (has_settled(held) if locked else far)):
             return True
         if (other or far) and settings.search and not is_exhausted(held):
-            if note_lesser(held, centre, level, variance) or not lock.search.active:
+            note_lesser(held, centre, level, variance)
+            if not (lock.search.active and lock.search.higher):
                 end_search(lock.search)
             if locked:
                 fire(lock.status, Reason.SUNK)
+            set_origin(lock.search, settings, held.best)
             begin_search(lock, held.best, Reason.LESSER)
             look_higher(lock.search)
             return False

@@ -4,7 +4,7 @@ import math
 
 from lockfeed.controller.kernels.basics import dot
 from lockfeed.controller.kernels.checks.edge import allows_probe
-from lockfeed.controller.kernels.checks.side_modes import give_up
+from lockfeed.controller.kernels.checks.side_modes import doubt_surveys, give_up
 from lockfeed.controller.kernels.constants import LIF1, LIF2, LOCKED, SAMPLES
 from lockfeed.controller.kernels.estimate.dwell import forget_dwell
 from lockfeed.controller.kernels.estimate.shape import describe, drifts_clearly, resolve
@@ -146,6 +146,8 @@ def begin_search(lock: Lock, origin: Vector, reason: Reason) -> None:
         adopt_frame(lock, lock.adaptation.trial_from)
         withdraw(lock.status, Notice.FAINT)
     set_trial(lock.adaptation, 0)
+    if reason != Reason.LESSER and not lock.search.active:
+        doubt_surveys(lock.held)
     start_search(lock.search, lock.settings, origin)
     before_search(lock)
     _visit(lock)

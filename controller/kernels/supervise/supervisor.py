@@ -98,6 +98,7 @@ _CENTRED = 0.25  # amplitudes from the peak, beyond what noise explains, to gain
 _ASTRAY = 1.0  # and to lose it
 _CURVED, _STILL_CURVED = 2.0, 1.0  # standard deviations along the weakest direction, likewise
 _STEEP = 2.0  # standard deviations of a slope that is worth following
+_METER_PATIENCE = 4.0  # times as long as usual that a doubt may last behind a repeating meter
 _TROUGH = 2.0  # standard deviations of the wrong curvature that show a signal, and so no loss
 _PEAK_IS_BACK = 4.0  # standard deviations of 2ω; a wait gives noise many tries
 _SECOND_LOOKS = 2  # readings at rest, from which a lag can be measured
@@ -193,7 +194,8 @@ def _present(lock: Lock) -> bool:
         steady_trend(lock.noise) * block,
         known_stiffness(lock.shape, lock.tracker, lock.settings.axes),
     )
-    verdict = inspect(detector, lock.settings, lock.reading, lock.dwell, block, trend, usual)
+    samples = int(block * max(lock.meter.interval / _METER_PATIENCE, 1.0))
+    verdict = inspect(detector, lock.settings, lock.reading, lock.dwell, samples, trend, usual)
     if verdict == Verdict.MOVED:
         begin_again(lock)
         if lock.status.state == LOCKED:

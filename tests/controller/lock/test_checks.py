@@ -158,6 +158,11 @@ def test_a_knock_right_onto_a_weak_side_mode_is_found_out(run, height):
     assert ((trace.state == "locked") & (np.abs(trace.setpoint) < 1))[1500:].sum() < 500
 
 
+def test_a_search_for_the_held_peak_that_ran_in_the_dark_is_made_again(run):
+    trace = run(seeker_at(), lambda x, t: knocked(x, t) * (not 1750 < t < 7000), 14_000, NOISE)
+    assert_holds(trace, 13_000, peak=4.3)
+
+
 def test_a_source_that_is_known_to_jump_earns_no_search(run):
     seeker = seeker_at()
     trace = run(seeker, lambda x, t: line(x) * (1, 0.6, 1, 0.2)[t // 2000], 8000, NOISE)
