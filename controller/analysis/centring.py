@@ -21,12 +21,14 @@ _SURE = 0.003  # of the sign: the doubt that is accepted
 _UNSURE = 0.2  # and that which takes it back
 _HUNCH = 0.05  # the doubt under which the stairs heed the likely sign
 _MOST_TURNS = 4  # on a hunch
+_RECALLED_STAIRS = 2.0  # by a turn: on a false hunch, a long climb would come down all at once
 _GROWTH = 2.5  # from one stair to the next
-_STAIRS = 15  # must fit in the time until the fast one reaches its limit
+_STAIRS = 20  # must fit in the time until the fast one reaches its limit
 _SLACK = 1.5  # later on, fewer stairs remain
-_STAIR_TICKS = (8.0, 50.0)
+_STAIR_TICKS = (11.0, 50.0)  # shorter ones would outgrow the range within a dead time
 _WAIT_STAIRS = 30  # a drift that took long to come leaves time for longer stairs
 _FELT = 0.4  # amplitudes in one stair, beyond the drift
+_CHANCE = 3.0  # times the rms by which the optimum wanders in one stair: less is not felt either
 _PLAIN = 1.0  # amplitudes: the stair stops rising, and waits for what is still to come
 _WARY_STAIRS = 3
 _LONGEST_LAG = 25  # stairs: any smooth drift could pass for the effect of a longer one
@@ -53,6 +55,7 @@ class Phase(Enum):
 class _Probe:
     origin: float
     drift: float  # before it began
+    wander: float
     # Of this stair:
     rise: float
     ticks: float
@@ -60,6 +63,10 @@ class _Probe:
     age: int = 0
     turns: int = 0
     wary: int = 0  # stairs for which it grows slowly, since an effect may be on its way
+
+    @property
+    def felt(self) -> float:
+        return max(_FELT, _CHANCE * self.wander * math.sqrt(self.ticks))
 
     @property
     def end(self) -> float:
@@ -102,6 +109,12 @@ class Centring:
         self.response.lose_sight()
         self._wanted = position
 
+    def stand_still(self) -> None:
+        """In place of `decide`, for one tick. A stair goes on afterwards where it stopped."""
+        self._rested += self.phase is Phase.RESTING
+        if self._probe:
+            self._probe.offset += self._probe.drift
+
     def decide(self, offset: float, reach: float, position: float) -> float:
         """Where to go in this tick, with the optimum `offset` from the centre. `response` is up to date."""
         self._position, self._still = position, self._still + 1 if position == self._position else 0
@@ -122,7 +135,7 @@ class Centring:
         if self.known:
             self._has_known = True
             if not was_known:
-                self.phase, self._direction, self._wanted = Phase.CENTRING, 0.0, position
+                self.phase, self._direction = Phase.CENTRING, 0.0
             self._first_rise, self._probe = abs(self._probe.rise) if self._probe else self._first_rise, None
             return self._centre(belief, offset, reach, position)
         if abs(offset) < _REST * reach:
@@ -142,19 +155,20 @@ class Centring:
             ticks = min(
                 max(left / _STAIRS, _STAIR_TICKS[0]), max(_STAIR_TICKS[1], self._rested / _WAIT_STAIRS)
             )
-            probe = self._probe = _Probe(position, belief.drift, rise, ticks, offset)
+            probe = self._probe = _Probe(position, belief.drift, belief.wander, rise, ticks, offset)
             if self._has_known:  # the models keep their lags, or what they have learnt would be void
                 probe.wary = _WARY_STAIRS
             else:
                 self.response.expect_lags(_LONGEST_LAG * ticks)
         if self.phase is Phase.USELESS:
             way = abs(probe.rise) / probe.ticks
-            return min(max(probe.origin, position - way), position + way)
+            self._wanted = min(max(probe.origin, position - way), position + way)
+            return self._wanted
         self.phase, probe.age = Phase.PROBING, probe.age + 1
         surprise = math.copysign(1, probe.offset) * (offset - probe.offset - probe.drift * probe.age)
         if belief.doubt < _HUNCH and belief.lag < probe.ticks / 4:
             probe.wary = 0  # all that a stair does shows within it
-        elif belief.doubt < _HUNCH or abs(surprise) > _FELT:
+        elif belief.doubt < _HUNCH or abs(surprise) > probe.felt:
             probe.wary = _WARY_STAIRS
         # The drift may prove faster than it seemed, but so does a large stair's own effect.
         if not probe.wary or abs(probe.rise) < _GROWTH * self._first_rise:
@@ -166,14 +180,14 @@ class Centring:
             self._next_stair(probe, offset, position, at_end)
         if probe.age <= probe.ticks / 2 and (surprise > -_PLAIN or probe.age == 1):
             ahead = probe.end - self._wanted
-            self._wanted += math.copysign(min(2 * abs(probe.rise) / probe.ticks, abs(ahead)), ahead)
-        way_back = max(math.copysign(1, probe.rise) * (probe.origin - position), 0.0)
-        return self._no_further(position, way_back + abs(probe.rise) / 2)
+            by = math.copysign(min(2 * abs(probe.rise) / probe.ticks, abs(ahead)), ahead)
+            self._move(by, position, abs(probe.rise) / 2)
+        return self._wanted
 
     def _turn(self, probe: _Probe, offset: float) -> None:
         """Take back at once what went the wrong way, since behind a lag most of it has yet to arrive."""
-        if (self._wanted - probe.origin) * probe.rise > 0:
-            self._wanted = probe.origin
+        stairs = (self._wanted - probe.origin) / probe.rise
+        self._wanted -= probe.rise * min(max(stairs, 0.0), _RECALLED_STAIRS)
         probe.rise, probe.turns = -probe.rise / _GROWTH, probe.turns + 1
         probe.age, probe.offset = 1, offset
 
@@ -184,7 +198,7 @@ class Centring:
         surprise = moved - outward * probe.drift * probe.age
         if at_end and not probe.owes_other_way:
             self.phase = Phase.USELESS
-        elif at_end or (surprise > _FELT and not probe.turns):
+        elif at_end or (surprise > probe.felt and not probe.turns):
             probe.rise, probe.turns = -probe.rise, probe.turns + 1
         elif (surprise > -_FELT or moved > 0) and abs(self._wanted - position) <= self._step + abs(
             probe.rise
@@ -212,8 +226,8 @@ class Centring:
         # What is on its way outwards, beyond the drift, can be taken back as fast as it was sent.
         excess = math.copysign(1, bound) * belief.ahead - outward * belief.delay - _SETBACK
         back += max(excess, 0.0) / _RECALL_TICKS
-        self._wanted = min(max(self._wanted + direction * (outward + back) / gain, 0.0), 1.0)
-        return self._no_further(position, _LARGEST_MOVE / gain)
+        self._move(direction * (outward + back) / gain, position, _LARGEST_MOVE / gain)
+        return self._wanted
 
     def _gain_to_try(self, belief: Belief, distance: float, position: float) -> float:
         """Too great a gain asks for moves too tiny to disprove it. So they grow for as long as it fails."""
@@ -227,8 +241,10 @@ class Centring:
         self._trial_gain = min(self._trial_gain / halving if grows else self._trial_gain * halving, believed)
         return self._trial_gain
 
-    def _no_further(self, position: float, distance: float) -> float:
-        """An output that cannot keep up must not build up a debt."""
-        distance += self._step
-        self._wanted = min(max(self._wanted, position - distance), position + distance)
-        return self._wanted
+    def _move(self, by: float, position: float, lead: float) -> None:
+        """An output that cannot keep up must not build up a debt, so it is led by no more than `lead`.
+
+        What was asked before stands: `position` may be older than a write, and would draw it to and fro.
+        """
+        room = lead + self._step - math.copysign(1, by) * (self._wanted - position)
+        self._wanted = min(max(self._wanted + math.copysign(min(abs(by), max(room, 0.0)), by), 0.0), 1.0)

@@ -8,7 +8,7 @@ x is in dither amplitudes, u in spans of the slow output's limits, and time in t
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -23,7 +23,16 @@ _PLAYS = np.append(0.0, np.geomspace(1e-4, 0.05, 8))
 _HISTORY = 100  # entries that span the longest dead time
 # The rms change in one tick of the optimum and of its drift: from a still bench to one that is knocked.
 _DRIFTS = np.array(
-    [(1e-3, 1e-6), (1e-3, 1e-4), (0.01, 1e-5), (0.01, 1e-3), (0.05, 1e-4), (0.05, 5e-3), (1.0, 1e-3)]
+    [
+        (1e-3, 1e-6),
+        (1e-3, 1e-4),
+        (0.01, 1e-5),
+        (0.01, 1e-3),
+        (0.04, 1e-4),
+        (0.1, 1e-4),
+        (0.1, 5e-3),
+        (1.0, 1e-3),
+    ]
 )
 _SWITCH = 3e-4  # the chance in a tick that the kind of drift changes
 _FIRST_DRIFT = 0.1
@@ -46,6 +55,7 @@ class Belief(NamedTuple):
     delay: float  # the mean delay of that much
     effect: float  # the most that the slow output has moved the optimum
     drift: float
+    wander: float  # the rms of its random steps, in one tick
     ahead: float  # how far the optimum will yet go, even if the slow output keeps up with the drift
 
 
@@ -74,7 +84,7 @@ class SlowResponse:
         self._dead = np.tile(np.concatenate((np.zeros(_LAGS), dead.repeat(len(_DEAD_LAGS)))), len(_PLAYS))
 
     def advance(self, position: float, ticks: float) -> None:
-        """Let time pass with the slow output at `position`."""
+        """Let time pass with the slow output at `position`. `mix` comes first."""
         self._driven = self._driven.clip(position - self._play / 2, position + self._play / 2)
         moved = (self._lagged - self._delayed(ticks)) * np.expm1(-ticks / self._lag)
         self._lagged += moved
@@ -82,7 +92,6 @@ class SlowResponse:
             np.minimum(self._lowest, self._lagged),
             np.maximum(self._highest, self._lagged),
         )
-        self._mix()
         mean, covariance, dz = self._mean, self._covariance, moved[:, None]
         mean[0] += ticks * mean[1] + dz * mean[2]
         covariance[0] += ticks * covariance[1] + dz * covariance[2]
@@ -100,7 +109,7 @@ class SlowResponse:
         rows = until.searchsorted(until[-1] - self._dead)
         return np.asarray(history[rows, np.arange(len(rows))])
 
-    def _mix(self) -> None:
+    def mix(self) -> None:
         """Each kind of drift starts, with a small chance, from what all of its model believe."""
         total = self._weight.sum(axis=1, keepdims=True)
         share = self._weight / total
@@ -146,9 +155,9 @@ class SlowResponse:
         (_, drift, gain), sigma, weight = self._mean[:, model, kind], sigma[model, kind], weight[model, kind]
         weight /= weight.sum()
 
-        def quantile(values: Array, share: float = 0.5) -> float:
+        def quantile(values: Array, share: float = 0.5, weights: NDArray[Any] = weight) -> float:
             order = values.argsort()
-            return float(values[order[weight[order].cumsum().searchsorted(share)]])
+            return float(values[order[weights[order].cumsum().searchsorted(share)]])
 
         # The logistic curve stands in for the normal one, with tails that forgive a model's errors.
         rising = float((weight * (1 + np.tanh(0.85 * gain / sigma))).sum() / 2)
@@ -158,10 +167,11 @@ class SlowResponse:
         return Belief(
             doubt=min(rising, 1 - rising),
             gain=quantile(gain),
-            lag=quantile(dead + lag),
+            lag=quantile(self._dead + self._lag, weights=np.bincount(model, weight, len(self._lag))),
             safe_gain=math.copysign(quantile((np.abs(gain) + sigma) * arrived, _CAUTION), rising - 0.5),
             delay=quantile(dead + lag * arrived),
             effect=quantile(np.abs(gain) * (self._highest - self._lowest)[model]),
             drift=mean_drift,
+            wander=quantile(_DRIFTS[:, 0], weights=np.bincount(kind, weight, len(_DRIFTS))),
             ahead=quantile(arrived * (gain * under_way + drift * (dead + lag))),
         )

@@ -1,6 +1,7 @@
 """One slow output and its fast axis: updates go in, and targets and words come out."""
 
 import math
+from collections.abc import Iterator
 
 from lockfeed.controller.analysis.centring import Centring, Phase
 from lockfeed.controller.hardware.context import Context
@@ -35,6 +36,7 @@ class Offload:
         self._told_gain, self._known_ticks = 0.0, 0
         self._told: set[Phase] = set()
         self._target: float | None = None
+        self._work: Iterator[None] = iter(())
 
     @property
     def position(self) -> float:
@@ -45,8 +47,12 @@ class Offload:
         return self._context.settings.axes[self._axis]
 
     def take(self, update: Update) -> None:
+        """Begin a tick, if one is due. `work` carries it out."""
         elapsed_s = update.time_s - self._ticked_s
+        self.work(to_the_end=True)
         if update.state not in TRACKING:
+            self._target = None
+        if not self._is_in_sight(update):
             self.pause()
         elif elapsed_s >= _LEAST_TICK_S:
             self._ticked_s = update.time_s
@@ -56,10 +62,22 @@ class Offload:
             elif self._last:
                 self._tick_s, self._last = 2 * self._tick_s, None
             if not math.isnan(self._tick_s):
-                self._tick(update, elapsed_s / self._tick_s)
+                self._work = self._tick(update, self._last, self.position, elapsed_s / self._tick_s)
             self._last = update
 
+    def _is_in_sight(self, update: Update) -> bool:
+        """A fast drift can delay the lock, and is best known by the time that the slow output may move."""
+        is_near = update.setpoint_sigma[self._axis] < update.amplitude[self._axis]
+        return update.state in TRACKING or (update.state is LockState.ACQUIRING and is_near)
+
+    def work(self, *, to_the_end: bool) -> None:
+        """A whole tick would make a fast stepped loop miss a sample, so it comes in pieces."""
+        for _ in self._work:
+            if not to_the_end:
+                return
+
     def pause(self) -> None:
+        self.work(to_the_end=True)
         self._last = self._target = None
 
     def next_target(self) -> float | None:
@@ -67,32 +85,41 @@ class Offload:
         target, self._target = self._target, None
         return None if target is None or abs(target - self.position) < 1e-12 * self._span else target
 
-    def _tick(self, update: Update, ticks: float) -> None:
+    def _tick(self, update: Update, last: Update | None, sent: float, ticks: float) -> Iterator[None]:
         low, high = self._context.actuators.limits[self._axis]
         if math.isnan(self._unit):
             self._unit = update.amplitude[self._axis]
         reach = max((high - low) / 2 / self._unit - 1, 1.0)
-        position = (self.position - self._low) / self._span
+        position = (sent - self._low) / self._span
         self.centring = law = self.centring or Centring(
             position, self.channel.output.step / self._span, reach
         )
+        law.response.mix()
+        yield
         law.response.advance(position, ticks)
-        if not self._last:
+        yield
+        if not last:
             law.resume(position)
-        optimum, sigma = self._optimum(update, low, high)
-        if math.isfinite(optimum + sigma):
+        optimum, sigma = self._optimum(update, last, low, high)
+        # During the lock's checks the slope is not renewed, and the setpoint stands or coasts.
+        is_blind = last is not None and update.slope[self._axis] == last.slope[self._axis]
+        if math.isfinite(optimum + sigma) and not is_blind:
             law.observe(optimum / self._unit, sigma / self._unit)
+        if update.state not in TRACKING or (is_blind and not law.known):
+            law.stand_still()
+            return
+        yield
         offset = (update.setpoint[self._axis] + self._beyond - (low + high) / 2) / self._unit
         wanted = law.decide(offset, reach, position)
         target = self.channel.instrument.nearest(self.channel.name, self._low + wanted * self._span)
         self._target = None if wanted == position else target  # a move under way must not be undone
         self._tell(law)
 
-    def _optimum(self, update: Update, low: float, high: float) -> tuple[float, float]:
+    def _optimum(self, update: Update, last: Update | None, low: float, high: float) -> tuple[float, float]:
         """Beyond a limit the setpoint cannot follow it, but the level does, by way of the slope."""
-        axis, last = self._axis, self._last
+        axis = self._axis
         setpoint, slope, amplitude = update.setpoint[axis], update.slope[axis], update.amplitude[axis]
-        if update.state is LockState.LOCKED or min(setpoint - low, high - setpoint) > 2 * amplitude:
+        if update.state is not LockState.RAILED or min(setpoint - low, high - setpoint) > 2 * amplitude:
             self._beyond = 0.0
             return setpoint, update.setpoint_sigma[axis]
         if not (

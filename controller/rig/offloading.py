@@ -182,12 +182,15 @@ class Offloading:
         """After each step of the strategy."""
         if not self._links:
             return
+        is_stepped = self._mode() == "stepped"
         for link in self._links:
             for offload in link.offloads.values():
                 if update and link.is_sound:
                     offload.take(update)
                 elif update:  # nothing is learnt from an output that is out of reach
                     offload.pause()
+                if not (update and is_stepped):  # a sample that ends an update has had work enough
+                    offload.work(to_the_end=not is_stepped)
             link.attend(may_read=not (link.outputs.bench.is_shared and self._mode() == "streamed"))
         if update:
             self._publish()

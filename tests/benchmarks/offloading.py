@@ -3,6 +3,9 @@
 The optimum drifts by two to four times the fast range. The slow actuator has either sign, a hundredfold range
 of gain, a lag of up to 50 updates, and on every third bench backlash. Half of the stepped benches add a
 dead time of 60 to 300 samples. None of that is known at the start.
+
+With `seeker` as a third argument, a bare Seeker stands in for the rig. These runs are quicker, and end soon
+after the trial steps, but their lags are longer and their drifts wander more.
 """
 
 import logging
@@ -13,7 +16,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lockfeed.controller import Event, Rig, Update
+from lockfeed.controller import Event, Rig, Seeker, Update
+from lockfeed.controller.analysis.centring import Centring
 from lockfeed.controller.clock import SimulatedClock
 from lockfeed.sim import Plant, PlantSettings, emulate
 
@@ -131,26 +135,85 @@ def watch(rig, duration_s, dead=0):
         rig.run(duration_s)
     locked, setpoint, light, slow = np.array(rows).T[:, np.argmax(np.array(rows)[:, 0]) :]
     states = [event.state for event in heard.drain() if isinstance(event, Event) and event.kind == "state"]
+    return judge(states, locked, setpoint, light, slow, any(plant.settings.sway))
+
+
+def judge(states, locked, setpoint, light, slow, drift_turns):
     steps = np.diff(slow)[np.diff(slow) != 0]
+    since_locked = states[states.index("locked") :] if "locked" in states else ["lost"]
     return Outcome(
-        sum(state in ("lost", "searching", "railed") for state in states[states.index("locked") :]),
+        sum(state in ("lost", "searching", "railed") for state in since_locked),
         locked.mean(),
         light.mean(),
         np.abs(setpoint).max() / (LIMIT - AMPLITUDE),
-        max(int((steps[1:] * steps[:-1] < 0).sum()) - any(plant.settings.sway), 0),
+        max(int((steps[1:] * steps[:-1] < 0).sum()) - drift_turns, 0),
     )
 
 
-def main(runs=24, first=0):
+def seeker_trial(seed, most_samples=None):
+    """The optimum drifts by the fast range or more. Times are in samples, of which 12 make a tick."""
+    rng = np.random.default_rng(seed)
+
+    def scale(low, high):
+        return math.exp(rng.uniform(math.log(low), math.log(high)))
+
+    gain, lag = rng.choice((-1, 1)) * scale(0.8, 80), scale(1, 1000)
+    dead, play = int(scale(10, 300)) * (rng.random() < 0.25), scale(0.02, 0.5) * (rng.random() < 0.35)
+    whole, noise = int(scale(20_000, 60_000)), scale(0.001, 0.03)
+    kind, travel = rng.choice(("ramp", "sine", "late", "walk")), rng.choice((-1, 1)) * 6 * LIMIT
+    width, share = scale(0.6, 1.5), np.arange(whole) / whole
+    drift = {
+        "ramp": travel * share,
+        "sine": travel / 2 * np.sin(1.5 * np.pi * share),
+        "late": travel * np.maximum(share - 0.2, 0),
+        "walk": travel * share + rng.normal(0, 0.002, whole).cumsum(),
+    }[kind][: most_samples or (whole * 8 // 15 if kind == "late" else whole // 3)]
+    seeker, law = Seeker(0.1, AMPLITUDE, (-LIMIT, LIMIT)), Centring(0.5, 0.0, LIMIT / AMPLITUDE - 1)
+    slow, driven, lagged, pipe = 0.5, 0.0, 0.0, deque([0.0] * dead)
+    lights, rows, last_slope = [], [], None
+    for sample, (optimum, error) in enumerate(zip(drift.tolist(), rng.normal(0, noise, whole), strict=False)):
+        pipe.append((slow - 0.5) * 40 * gain)
+        arrived = pipe.popleft()
+        driven = min(max(driven, arrived - play / 2), arrived + play / 2)
+        lagged += (lagged - driven) * math.expm1(-1 / lag)
+        lights.append(math.exp(-2.77 * ((seeker.ask() - optimum + lagged) / width) ** 2))
+        seeker.tell(lights[-1] + error)
+        if sample % 12 == 11:
+            slow, last_slope = tick(law, seeker, slow, last_slope)
+            rows.append((seeker.state == "locked", seeker.setpoint, np.mean(lights[-12:]), slow))
+    rows = np.array(rows)
+    states = [str(change[1]) for change in seeker.history]
+    return judge(states, *rows.T[:, rows[:, 0].argmax() :], kind == "sine")
+
+
+def tick(law, seeker, slow, last_slope):
+    """What a rig does with an update, short of a railed one. The slope is None while out of sight."""
+    offset, sigma = seeker.setpoint / AMPLITUDE, seeker.uncertainty / AMPLITUDE
+    if not (seeker.state == "locked" or (seeker.state == "acquiring" and sigma < 1)):
+        return slow, None
+    law.response.mix()
+    law.response.advance(slow, 1.0)
+    if last_slope is None:
+        law.resume(slow)
+    if seeker.slope != last_slope and math.isfinite(sigma):
+        law.observe(offset, sigma)
+    if seeker.state == "locked" and (law.known or seeker.slope != last_slope):
+        return law.decide(offset, LIMIT / AMPLITUDE - 1, slow), seeker.slope
+    law.stand_still()
+    return slow, seeker.slope
+
+
+def main(runs=24, first=0, only=None):
+    modes = (only,) if only else MODES
     logging.getLogger("lockfeed").setLevel(logging.ERROR)
     outcomes = {}
-    for seed in range(first, first + runs):
-        outcomes[seed] = trial(seed)
+    for seed in range(int(first), int(first) + int(runs)):
+        outcomes[seed] = seeker_trial(seed) if only == "seeker" else trial(seed, only)
         figures = ", ".join(f"{name} {value:.3g}" for name, value in outcomes[seed]._asdict().items())
-        print(f"seed {seed}, {MODES[seed % len(MODES)]}: {figures}", flush=True)
+        print(f"seed {seed}, {modes[seed % len(modes)]}: {figures}", flush=True)
     print(f"{'':10}  runs  right  least light  least locked  furthest  most turns")
-    for mode in dict.fromkeys(MODES):
-        if own := [outcome for seed, outcome in outcomes.items() if MODES[seed % len(MODES)] == mode]:
+    for mode in dict.fromkeys(modes):
+        if own := [outcome for seed, outcome in outcomes.items() if modes[seed % len(modes)] == mode]:
             _, locked, light, furthest, turns = np.array(own).T
             counts = f"{len(own):6}{sum(outcome.is_right for outcome in own):7}"
             print(
@@ -160,4 +223,4 @@ def main(runs=24, first=0):
 
 
 if __name__ == "__main__":
-    sys.exit(0 if main(*map(int, sys.argv[1:])) else 1)
+    sys.exit(0 if main(*sys.argv[1:]) else 1)

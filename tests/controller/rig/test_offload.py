@@ -1,6 +1,7 @@
 """A slow output behind a fast one, on benches whose gain and lag the rig is not told."""
 
 import functools
+import itertools
 import math
 import runpy
 import sqlite3
@@ -13,6 +14,8 @@ import numpy as np
 import pytest
 
 from lockfeed.controller import InstrumentError, OutputError, Recording, Rig, SettingsError
+from lockfeed.controller.analysis.centring import Centring, Phase
+from lockfeed.controller.analysis.slow_response import SlowResponse
 from lockfeed.controller.clock import SimulatedClock
 from lockfeed.controller.settings.rigfile import RigFile
 from lockfeed.drivers import actuator, detector
@@ -82,6 +85,65 @@ def test_it_learns_an_output_that_answers_after_a_dead_time(bench, make_box, gai
     assert abs(final.setpoint["x"]) < 0.8
     told = float(rig.said("offloads x")[-1].message.split("about ")[1].split(",")[0])
     assert told == pytest.approx(-gain, rel=0.4)
+
+
+@pytest.mark.parametrize("seed", [5019, 5082])
+def test_a_drift_that_wanders_is_not_taken_for_an_answer(seed):
+    outcome = campaign()["seeker_trial"](seed, 10_000)
+    assert outcome.is_right, outcome
+
+
+def centre_with_late_writes(gain, ticks):
+    """Each write lands two ticks after it was chosen. Gives how far the slow output has moved the peak."""
+    law, position, under_way, moved = Centring(0.5, 0.0, 19.0), 0.5, 0.5, []
+    for tick in range(ticks):
+        moved.append(gain * (position - 0.5))
+        offset = 0.08 * tick + moved[-1]
+        law.response.mix()
+        law.response.advance(position, 1.0)
+        law.observe(offset, 0.3)
+        wanted = law.decide(offset, 19.0, position)
+        if tick % 2:
+            position, under_way = under_way, under_way if wanted == position else wanted
+    return np.array(moved)
+
+
+@pytest.mark.parametrize("gain", [300, 500, 800])
+def test_writes_that_land_late_do_not_draw_it_to_and_fro(gain):
+    steps = np.diff(centre_with_late_writes(gain, 220))
+    assert np.count_nonzero(np.diff(np.sign(steps[steps != 0]))) <= 2
+    assert steps.sum() < 0
+
+
+def test_no_trial_step_is_made_while_the_lock_is_checking_itself(bench, monkeypatch):
+    """The slope is then not renewed, so an answer would go unseen."""
+    rig, _ = bench(lambda t: 0.2 * t, -80)
+    slopes, blind_decisions, decide = [], [], Centring.decide
+
+    def spy(law, *where):
+        blind_decisions.append(law.phase is Phase.PROBING and slopes[-1] == slopes[-2])
+        return decide(law, *where)
+
+    monkeypatch.setattr(Centring, "decide", spy)
+    rig.on_update(lambda update: slopes.append(update.slope))
+    rig.run(5)
+    assert any(a == b for a, b in itertools.pairwise(slopes[80:]))
+    assert blind_decisions
+    assert not any(blind_decisions)
+
+
+def test_its_arithmetic_is_spread_over_the_samples_of_a_stepped_loop(bench, monkeypatch):
+    samples, busy = [], []
+    rig, _ = bench(lambda t: samples.append(t) or 0.3 + 0.2 * t)
+    for name in ("mix", "advance", "observe", "belief"):
+
+        def spy(*given, method=getattr(SlowResponse, name), **keys):  # noqa: B008
+            busy.append(len(samples))
+            return method(*given, **keys)
+
+        monkeypatch.setattr(SlowResponse, name, spy)
+    rig.run(2)
+    assert len(set(busy)) == len(busy) > 100
 
 
 def test_it_rests_while_the_fast_one_is_near_its_centre(bench):
@@ -323,10 +385,11 @@ def test_a_rig_file_takes_it_in_one_line():
 
 
 @pytest.mark.campaign
-@pytest.mark.parametrize("seed", range(8))
+@pytest.mark.parametrize("seed", [*range(8), 202, 306, 406, 413])
 def test_a_random_bench_keeps_its_lock_and_its_light(seed):
     outcome = campaign()["trial"](seed)
     assert outcome.is_right, outcome
+    assert outcome.turns <= 5
 
 
 @pytest.mark.parametrize("shared", [True, pytest.param(False, marks=pytest.mark.campaign)])
