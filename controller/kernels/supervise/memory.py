@@ -98,7 +98,9 @@ def is_own_peak(lock: Lock) -> bool:
         other = held.surveys > 0 or is_elsewhere(held, settings, shape, centre)
         searched = lock.search.active + lock.search.returns > 0
         far = is_far_lower(held, shape, settings.axes, level, lock.reading.level_wander, searched)
-        if not (other or (has_settled(held) if locked else far)):
+        # Just after a small knock the curvature seems low, so with no level beside it, it must last.
+        at_once = (other and not math.isnan(level)) if locked else (other or far)
+        if not (at_once or (locked and has_settled(held))):
             return True
         if (other or far) and settings.search and not is_exhausted(held):
             note_lesser(held, centre, level, variance)

@@ -349,6 +349,13 @@ def test_it_may_be_a_spare_output_of_a_daq_or_a_lock_in(driver, fast, slow, sign
     assert abs(final.setpoint["x"]) < 0.9
 
 
+def test_a_coarse_step_behind_a_lock_in_with_no_level_is_no_knock_onto_a_side_mode(monkeypatch):
+    """Each step of the slow output moves the peak by two amplitudes, where the curvature reads low."""
+    trial, draw = campaign()["trial"], campaign()["draw"]
+    monkeypatch.setitem(trial.__globals__, "draw", lambda seed: (draw(seed)[0], 600))
+    assert trial(623, "lockin").losses == 0
+
+
 def test_it_is_recorded_exported_and_reported(bench, tmp_path):
     rig, heater = bench(lambda t: 0.5 + 0.15 * t, 20)
     rig.start(record=tmp_path / "run.sqlite")
